@@ -1,0 +1,15 @@
+//! Tilefleet's domain. Nothing here does I/O or reads a clock: `now` is always an argument.
+
+pub mod manifest;
+pub mod routing;
+pub mod settings;
+pub mod spec;
+pub mod tile;
+pub mod url_template;
+pub mod wire;
+
+/// A moment, in milliseconds on the caller's clock. Only differences have meaning.
+pub type Millis = u64;
+
+/// The environment variable that holds the cluster's bearer token.
+pub const TOKEN_VARIABLE: &str = "TILEFLEET_TOKEN";

@@ -1,0 +1,109 @@
+//! Finds the `TileCacheCluster`s in a YAML or JSON file, however it was saved.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use serde_json::Value;
+
+use crate::spec::{Cluster, Faults, fault::printable};
+
+pub const API_VERSION: &str = "tilefleet.dev/v1alpha1";
+pub const KIND: &str = "TileCacheCluster";
+/// Several times what Kubernetes takes in one object.
+pub const MAX_MANIFEST_BYTES: usize = 8 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ManifestError {
+    #[error("is larger than {} MiB", MAX_MANIFEST_BYTES >> 20)]
+    TooLarge,
+    #[error("line {0} is neither UTF-8 nor UTF-16; save the file as UTF-8")]
+    Encoding(usize),
+    #[error("is not valid YAML: {0}")]
+    Syntax(String),
+    #[error("holds no document with kind: {KIND}")]
+    NoCluster,
+}
+
+/// A `TileCacheCluster` as it was written, valid or not.
+#[derive(Clone, Debug)]
+pub struct Document(Value);
+
+/// Reads a manifest, passing over documents of other kinds. The result is never empty.
+pub fn read(bytes: &[u8]) -> Result<Vec<Document>, ManifestError> {
+    if bytes.len() > MAX_MANIFEST_BYTES {
+        return Err(ManifestError::TooLarge);
+    }
+    // No snippet: the lines around a fault may hold credentials.
+    let options = serde_saphyr::options! { with_snippet: false };
+    let documents: Vec<Value> = serde_saphyr::from_str_multiple_with_options(&decode(bytes)?, options)
+        .map_err(|error| ManifestError::Syntax(error.to_string()))?;
+    let ours: Vec<_> = (documents.into_iter())
+        .flat_map(|mut document| match document.get_mut("items") {
+            Some(Value::Array(items)) => std::mem::take(items),
+            _ => vec![document],
+        })
+        .filter(is_meant_as_ours)
+        .map(Document)
+        .collect();
+    if ours.is_empty() { Err(ManifestError::NoCluster) } else { Ok(ours) }
+}
+
+/// Either field is enough, so that a slip in the other is reported and not passed over.
+fn is_meant_as_ours(document: &Value) -> bool {
+    document["kind"].as_str().is_some_and(|kind| kind.eq_ignore_ascii_case(KIND))
+        || document["apiVersion"].as_str().is_some_and(|version| version.starts_with("tilefleet.dev"))
+}
+
+fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, ManifestError> {
+    // Without a byte-order mark, a zero beside the first character gives UTF-16 away (YAML 1.2, 5.2).
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [0, _, ..] => (UTF_16BE, 0),
+        [_, 0, ..] => (UTF_16LE, 0),
+        _ => (UTF_8, 0),
+    });
+    match encoding.decode_without_bom_handling(&bytes[mark..]) {
+        (text, false) => Ok(text),
+        (text, true) => {
+            let before = text.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default();
+            Err(ManifestError::Encoding(before.matches('\n').count() + 1))
+        }
+    }
+}
+
+impl Document {
+    /// `metadata.name`, fit to print.
+    pub fn name(&self) -> String {
+        printable(self.0["metadata"]["name"].as_str().unwrap_or_default())
+    }
+
+    pub fn spec(&self) -> &Value {
+        &self.0["spec"]
+    }
+
+    pub fn validate(&self) -> Result<Cluster, Faults> {
+        let mut faults = Faults::default();
+        for (field, wanted) in [("apiVersion", API_VERSION), ("kind", KIND)] {
+            if self.0[field] != wanted {
+                faults.add(field, format!("must be {wanted}"));
+            }
+        }
+        let known = ["apiVersion", "kind", "metadata", "spec", "status"];
+        for field in self.0.as_object().into_iter().flat_map(|fields| fields.keys()) {
+            if !known.contains(&field.as_str()) {
+                faults.add(printable(field), format!("unknown field; known are {}", known.join(", ")));
+            }
+        }
+        let name = self.0["metadata"]["name"].as_str();
+        for (field, is_missing) in [("metadata.name", name.is_none()), ("spec", self.spec().is_null())] {
+            if is_missing {
+                faults.add(field, "is required");
+            }
+        }
+        match Cluster::validate(name.unwrap_or_default(), self.spec()) {
+            Ok(cluster) if faults.is_empty() => return Ok(cluster),
+            Ok(_) => {}
+            Err(more) => more.iter().for_each(|fault| faults.add(&fault.field, &fault.cause)),
+        }
+        Err(faults)
+    }
+}

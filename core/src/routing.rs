@@ -1,0 +1,86 @@
+//! Which nodes to ask for a tile under a plan.
+
+use foldhash::HashMap;
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::{
+    settings::Layer,
+    tile::{Coord, TileKey, mix},
+    wire::{Member, MemberIndex, Replica},
+};
+
+/// Tiles share a home in blocks of this many on a side, so that neighbours live together.
+const BLOCK_SIDE: u32 = 4;
+
+#[derive(Debug, Default)]
+pub struct Router {
+    members: Vec<Member>,
+    seeds: Vec<u64>,
+    holders: HashMap<TileKey, Box<[MemberIndex]>>,
+}
+
+impl Router {
+    /// The arguments are those of a plan that passed [`crate::wire::Plan::check`].
+    pub fn new(members: Vec<Member>, replicas: &[Replica]) -> Self {
+        let seeds = members.iter().map(|member| xxh3_64(member.name.as_bytes())).collect();
+        let holders = replicas.iter().map(|replica| (replica.key, replica.holders.as_slice().into())).collect();
+        Self { members, seeds, holders }
+    }
+
+    pub fn members(&self) -> &[Member] {
+        &self.members
+    }
+
+    /// The nodes that the plan gives a copy, beyond the home.
+    pub fn holders(&self, key: TileKey) -> &[MemberIndex] {
+        self.holders.get(&key).map_or(&[], |holders| holders)
+    }
+
+    /// The tile's home among the members that pass `is_usable`, by weighted rendezvous hashing.
+    /// Ruling out a home gives the next one, and every node finds the same order.
+    pub fn home(&self, key: TileKey, layer: &Layer, is_usable: impl Fn(MemberIndex) -> bool) -> Option<MemberIndex> {
+        let Coord { z, x, y } = key.coord();
+        let block = key.at(Coord::new(z, x / BLOCK_SIDE, y / BLOCK_SIDE)).stable_hash();
+        (0..)
+            .zip(self.members.iter().zip(&self.seeds))
+            .filter(|(index, (member, _))| layer.is_homed_in(&member.pool) && is_usable(*index))
+            .map(|(index, (member, seed))| (index, score(block ^ seed, member.weight)))
+            .max_by(|a, b| a.1.total_cmp(&b.1))
+            .map(|(index, _)| index)
+    }
+}
+
+/// The greatest of these scores falls to each member in proportion to its weight.
+fn score(hash: u64, weight: u32) -> f64 {
+    let uniform = ((mix(hash) >> 12) as f64 + 0.5) / (1u64 << 52) as f64;
+    f64::from(weight.max(1)) / -uniform.ln()
+}
+
+/// A weight in proportion to a node's memory, for when nothing is known of its load.
+pub fn weight_by_capacity(capacity: u64) -> u32 {
+    u32::try_from(capacity >> 12).unwrap_or(u32::MAX).max(1)
+}
+
+/// One of a tile's holders, with what it last reported.
+#[derive(Clone, Copy, Debug)]
+pub struct Candidate {
+    pub member: MemberIndex,
+    pub spc: Option<u32>,
+    /// Requests a second.
+    pub load: f64,
+}
+
+/// Picks a holder with a chance in proportion to its headroom, given a `draw` in `0.0..1.0`.
+/// Always taking the most headroom would send every entrance to the same node until its next report.
+pub fn choose_holder(candidates: &[Candidate], draw: f64) -> Option<MemberIndex> {
+    let headroom = |candidate: &Candidate| {
+        let spc = f64::from(candidate.spc.unwrap_or(u32::MAX));
+        (spc - candidate.load).max(spc * 0.01)
+    };
+    let mut left = draw * candidates.iter().map(headroom).sum::<f64>();
+    let chosen = candidates.iter().find(|candidate| {
+        left -= headroom(candidate);
+        left < 0.0
+    });
+    chosen.or(candidates.last()).map(|candidate| candidate.member)
+}

@@ -1,0 +1,235 @@
+//! The spec of a `TileCacheCluster` as users write it. Field comments are its API reference.
+
+pub(crate) mod fault;
+mod shape;
+mod units;
+mod validate;
+
+use std::borrow::Cow;
+
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+pub use self::{
+    fault::{Fault, Faults},
+    units::{Quantity, parse_bytes, parse_duration},
+    validate::Cluster,
+};
+
+const DURATION_PATTERN: &str = r"^(0|([0-9]+(\.[0-9]+)? ?[a-zA-Z]+ ?)+)$";
+
+/// Tile sources, and the pools of pods that cache them as one.
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ClusterSpec {
+    /// The layers to serve, each at `/tiles/{name}/{z}/{x}/{y}.{format}`.
+    #[schemars(length(min = 1, max = 1000), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    pub layers: Vec<LayerSpec>,
+    /// Groups of equal cache nodes. Each becomes a stateful set named `{cluster}-{pool}`.
+    #[schemars(length(min = 1, max = 64), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    pub pools: Vec<PoolSpec>,
+    /// Environment variables of the cache container. A source's URL can use them as `${NAME}`.
+    #[schemars(length(max = 256), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    pub env: Option<Vec<EnvVar>>,
+    /// How a full node chooses the tiles to evict.
+    pub replacement: Option<ReplacementSpec>,
+    /// How hot tiles are copied to more nodes.
+    pub replication: Option<ReplicationSpec>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct LayerSpec {
+    /// The layer's name in URLs: letters, digits and `_.:-`.
+    #[schemars(length(min = 1, max = 128), pattern(r"^[A-Za-z0-9_][A-Za-z0-9_.:-]*$"))]
+    pub name: String,
+    /// What the source sends: png, jpeg, webp, or pbf for Mapbox Vector Tiles.
+    pub format: TileFormat,
+    /// Where the tiles come from. Changing it starts the layer afresh.
+    pub source: SourceSpec,
+    /// How long the cluster keeps a tile fresh. Default: 24h.
+    #[schemars(pattern(DURATION_PATTERN))]
+    pub ttl: Option<String>,
+    /// How long clients are told to keep a tile. Default: 1h, or `ttl` if that is shorter.
+    #[schemars(pattern(DURATION_PATTERN))]
+    pub max_age: Option<String>,
+    /// How long the cluster remembers that the source has no such tile. Default: 5m, or `ttl` if that is shorter.
+    #[schemars(pattern(DURATION_PATTERN))]
+    pub empty_ttl: Option<String>,
+    /// How long past its `ttl` a tile is served at once while it is refreshed. Default: 1m, or `ttl` if that is shorter.
+    #[schemars(pattern(DURATION_PATTERN))]
+    pub stale_while_revalidate: Option<String>,
+    /// How long past its `ttl` a tile is served when the source fails. Default: 7d.
+    #[schemars(pattern(DURATION_PATTERN))]
+    pub stale_if_error: Option<String>,
+    /// The reply where the source has no tile. Default: `Transparent` for images, `NoContent` for pbf.
+    pub empty_tile: Option<EmptyTile>,
+    /// The first zoom level that is served. Default: 0.
+    #[schemars(range(min = 0, max = 30))]
+    pub min_zoom: Option<u8>,
+    /// The last zoom level that is served. Default: 30.
+    #[schemars(range(min = 0, max = 30))]
+    pub max_zoom: Option<u8>,
+    /// Credit for the data, as plain text. The map page shows it.
+    #[schemars(length(max = 1024))]
+    pub attribution: Option<String>,
+    /// Any text. Changing it starts the layer afresh.
+    #[schemars(length(max = 256))]
+    pub revision: Option<String>,
+    /// The pools that can reach the source. Only their nodes ask it. Default: all.
+    #[schemars(length(min = 1, max = 64))]
+    pub pools: Option<Vec<String>>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+pub struct SourceSpec {
+    /// A server with one URL for each tile.
+    pub xyz: XyzSpec,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+pub struct XyzSpec {
+    /// An HTTP or HTTPS URL with `{z}`, `{x}` and `{y}` or `{-y}`, or with `{quadkey}`. `${NAME}` comes from the environment.
+    pub url: String,
+    /// How long to wait for a whole tile. Default: 30s.
+    #[schemars(pattern(DURATION_PATTERN))]
+    pub timeout: Option<String>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct PoolSpec {
+    /// Lower-case letters, digits and dashes.
+    #[schemars(length(min = 1, max = 50), pattern(r"^[a-z0-9]([a-z0-9-]*[a-z0-9])?$"))]
+    pub name: String,
+    /// Each node's memory for tiles and their bookkeeping, such as 4Gi. The container's limit is derived from it.
+    pub cache_capacity: Quantity,
+    /// Requests a second that each node can answer as a tile's holder. Left out, it is never the bottleneck.
+    #[schemars(range(min = 1, max = 1_000_000_000))]
+    pub service_processing_capacity: Option<u32>,
+    /// The number of nodes. Left out, the pool starts with one and anything else may scale it.
+    #[schemars(range(min = 0, max = 1024))]
+    pub replicas: Option<u16>,
+    /// False keeps the pool out of the Service. It still holds tiles. Default: true.
+    pub entry: Option<bool>,
+    /// A pod template that is merged into the pool's own. The cache container is named `cache`.
+    #[serde(default)]
+    #[schemars(schema_with = "any_object")]
+    pub pod_template: Option<Value>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct EnvVar {
+    /// The variable's name.
+    #[schemars(length(min = 1, max = 256))]
+    pub name: String,
+    /// Its value. A layer whose URL uses it starts afresh when it changes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 32_768))]
+    pub value: Option<String>,
+    /// Where its value comes from, as in a container's `env`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "any_object")]
+    pub value_from: Option<Value>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+pub struct ReplacementSpec {
+    /// Default: Stat.
+    pub policy: Option<PolicyKind>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ReplicationSpec {
+    /// The share of the cluster's memory that copies may take. 0 turns copying off. Default: 10.
+    #[schemars(range(min = 0, max = 90))]
+    pub budget_percent: Option<u8>,
+    /// How often statistics are read and a plan is made, from 100ms to 1h. Default: 10s.
+    #[schemars(pattern(DURATION_PATTERN))]
+    pub window: Option<String>,
+    /// How slowly popularity fades, in windows. Default: 5.
+    #[schemars(range(min = 0.1, max = 25))]
+    pub sigma: Option<f64>,
+}
+
+// Variants carry no doc comments: schemars would turn the enum into a `oneOf`, which a CRD cannot hold.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum TileFormat {
+    Png,
+    Jpeg,
+    Webp,
+    Pbf,
+}
+
+impl TileFormat {
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Png => "png",
+            Self::Jpeg => "jpeg",
+            Self::Webp => "webp",
+            Self::Pbf => "pbf",
+        }
+    }
+
+    pub const fn media_type(self) -> &'static str {
+        match self {
+            Self::Png => "image/png",
+            Self::Jpeg => "image/jpeg",
+            Self::Webp => "image/webp",
+            Self::Pbf => "application/x-protobuf",
+        }
+    }
+
+    /// The format that a file name's extension stands for, in any letter case.
+    pub fn from_extension(extension: &str) -> Option<Self> {
+        let known = [
+            ("png", Self::Png),
+            ("pbf", Self::Pbf),
+            ("mvt", Self::Pbf),
+            ("jpg", Self::Jpeg),
+            ("jpeg", Self::Jpeg),
+            ("webp", Self::Webp),
+        ];
+        known.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(extension)).map(|(_, format)| format)
+    }
+
+    pub const fn is_raster(self) -> bool {
+        !matches!(self, Self::Pbf)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum EmptyTile {
+    Transparent,
+    NoContent,
+    NotFound,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum PolicyKind {
+    #[default]
+    Stat,
+    SeqLen,
+}
+
+fn any_object(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
+}
+
+impl JsonSchema for Quantity {
+    fn schema_name() -> Cow<'static, str> {
+        "Quantity".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({
+            "x-kubernetes-int-or-string": true,
+            "pattern": r"^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+-]?[0-9]+)?$",
+        })
+    }
+}

@@ -1,0 +1,246 @@
+//! Turns a spec into settings, or names all that is wrong with it.
+
+use std::{ops::RangeInclusive, time::Duration};
+
+use serde::Deserialize;
+use serde_json::Value;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{
+    ClusterSpec, EmptyTile, EnvVar, Faults, LayerSpec, PoolSpec, ReplicationSpec, TileFormat, fault::printable,
+    parse_duration, shape,
+};
+use crate::{
+    TOKEN_VARIABLE,
+    settings::{Freshness, Layer, Pool, Replication, Settings, Source, Stamp},
+    tile::{LayerId, MAX_ZOOM},
+    url_template::UrlTemplate,
+    wire::MAX_MEMBERS,
+};
+
+const MINUTE: Duration = Duration::from_mins(1);
+const HOUR: Duration = Duration::from_hours(1);
+const DAY: Duration = Duration::from_hours(24);
+const LIFETIMES: RangeInclusive<Duration> = Duration::ZERO..=DAY.saturating_mul(36_525);
+const CAPACITIES: RangeInclusive<u64> = 64 << 10..=16 << 40;
+/// Kubernetes puts a stateful set's name and 11 more characters in a label value of at most 63.
+const MAX_STATEFUL_SET_NAME: usize = 52;
+
+/// A `TileCacheCluster` that passed validation.
+#[derive(Clone, Debug)]
+pub struct Cluster {
+    pub name: String,
+    pub spec: ClusterSpec,
+    /// Its pools are in the order of `spec.pools`. The stamp is the default one.
+    pub settings: Settings,
+}
+
+impl Cluster {
+    /// Validates a resource's name and `spec`. Kubernetes' own types within it, `podTemplate` and
+    /// `valueFrom`, are left to the operator.
+    pub fn validate(name: &str, spec: &Value) -> Result<Self, Faults> {
+        let mut faults = Faults::default();
+        if !is_dns_label(name) || !name.starts_with(|c: char| c.is_ascii_lowercase()) {
+            faults.add(
+                "metadata.name",
+                "names a Service, so it must be lower-case letters, digits and dashes, and start with a letter",
+            );
+        }
+        let conformed = shape::conform_spec(spec, &mut faults);
+        let spec = match ClusterSpec::deserialize(conformed) {
+            Ok(spec) => spec,
+            Err(error) => {
+                faults.add("spec", error);
+                return Err(faults);
+            }
+        };
+        let settings = Validator { cluster: name, spec: &spec, faults: &mut faults }.settings();
+        if faults.is_empty() { Ok(Self { name: name.into(), spec, settings }) } else { Err(faults) }
+    }
+}
+
+struct Validator<'a> {
+    cluster: &'a str,
+    spec: &'a ClusterSpec,
+    faults: &'a mut Faults,
+}
+
+impl Validator<'_> {
+    fn settings(&mut self) -> Settings {
+        let spec = self.spec;
+        self.unique("spec.layers", spec.layers.iter().map(|layer| &layer.name));
+        self.unique("spec.pools", spec.pools.iter().map(|pool| &pool.name));
+        self.unique("spec.env", spec.env.iter().flatten().map(|variable| &variable.name));
+        for (index, variable) in spec.env.iter().flatten().enumerate() {
+            self.variable(&format!("spec.env[{index}]"), variable);
+        }
+        let layers = (spec.layers.iter().enumerate())
+            .filter_map(|(index, layer)| self.layer(&format!("spec.layers[{index}]"), layer))
+            .collect();
+        let pools: Vec<_> = (spec.pools.iter().enumerate())
+            .map(|(index, pool)| self.pool(&format!("spec.pools[{index}]"), pool))
+            .collect();
+        if !pools.iter().any(|pool| pool.entry) {
+            self.faults.add("spec.pools", "every pool has entry: false, so the Service would have no pods");
+        }
+        if pools.iter().map(|pool| usize::from(pool.replicas.unwrap_or(1))).sum::<usize>() > MAX_MEMBERS {
+            self.faults.add("spec.pools", format!("the replicas add up to more than {MAX_MEMBERS}"));
+        }
+        Settings {
+            stamp: Stamp::default(),
+            layers,
+            pools,
+            policy: spec.replacement.as_ref().and_then(|replacement| replacement.policy).unwrap_or_default(),
+            replication: self.replication(&spec.replication.clone().unwrap_or_default()),
+        }
+    }
+
+    fn unique<'n>(&mut self, path: &str, names: impl Iterator<Item = &'n String>) {
+        let names: Vec<_> = names.collect();
+        for (index, name) in names.iter().enumerate() {
+            if let Some(first) = names[..index].iter().position(|other| other == name) {
+                let cause = format!("\"{}\" is also the name of {path}[{first}]", printable(name));
+                self.faults.add(format!("{path}[{index}].name"), cause);
+            }
+        }
+    }
+
+    fn variable(&mut self, path: &str, variable: &EnvVar) {
+        let fits = |c: char| c.is_ascii_alphanumeric() || "_.-".contains(c);
+        if variable.name == TOKEN_VARIABLE {
+            self.faults.add(format!("{path}.name"), "the operator sets the cluster's token itself");
+        } else if !variable.name.chars().all(fits) || variable.name.starts_with(|c: char| c.is_ascii_digit()) {
+            self.faults.add(format!("{path}.name"), "must be letters, digits and _.- and not start with a digit");
+        }
+        if variable.value.is_some() && variable.value_from.is_some() {
+            self.faults.add(format!("{path}.valueFrom"), "cannot stand beside value");
+        }
+    }
+
+    fn layer(&mut self, path: &str, layer: &LayerSpec) -> Option<Layer> {
+        let fits = |c: char| c.is_ascii_alphanumeric() || "_.:-".contains(c);
+        if !layer.name.chars().all(fits) || layer.name.starts_with(['.', ':', '-']) {
+            self.faults.add(format!("{path}.name"), "must be letters, digits and _.:- and not start with . : or -");
+        }
+        let known: Vec<_> = self.spec.pools.iter().map(|pool| pool.name.as_str()).collect();
+        let pools = layer.pools.clone().unwrap_or_default();
+        for (index, pool) in pools.iter().enumerate().filter(|(_, pool)| !known.contains(&pool.as_str())) {
+            let cause = format!("there is no pool \"{}\"; {}", printable(pool), shape::advice(pool, &known));
+            self.faults.add(format!("{path}.pools[{index}]"), cause);
+        }
+        let (min_zoom, max_zoom) = (layer.min_zoom.unwrap_or(0), layer.max_zoom.unwrap_or(MAX_ZOOM));
+        if min_zoom > max_zoom {
+            self.faults.add(format!("{path}.minZoom"), format!("is above maxZoom, {max_zoom}"));
+        }
+        let empty_tile = match (layer.empty_tile, layer.format.is_raster()) {
+            (None, true) => EmptyTile::Transparent,
+            (None, false) => EmptyTile::NoContent,
+            (Some(chosen), _) => chosen,
+        };
+        if empty_tile == EmptyTile::Transparent && layer.format == TileFormat::Pbf {
+            self.faults.add(format!("{path}.emptyTile"), "Transparent is an image, and this layer is pbf");
+        }
+        let freshness = self.freshness(path, layer);
+        let source = self.source(&format!("{path}.source"), layer)?;
+        Some(Layer {
+            id: layer_id(layer, &source),
+            name: layer.name.clone(),
+            format: layer.format,
+            source,
+            freshness,
+            empty_tile,
+            min_zoom,
+            max_zoom,
+            attribution: layer.attribution.clone(),
+            pools,
+        })
+    }
+
+    fn freshness(&mut self, path: &str, layer: &LayerSpec) -> Freshness {
+        let mut read =
+            |field: &str, text: &Option<String>| self.duration(&format!("{path}.{field}"), text.as_deref(), &LIFETIMES);
+        let ttl = read("ttl", &layer.ttl).unwrap_or(DAY);
+        Freshness {
+            ttl,
+            empty_ttl: read("emptyTtl", &layer.empty_ttl).unwrap_or(ttl.min(5 * MINUTE)),
+            max_age: read("maxAge", &layer.max_age).unwrap_or(ttl.min(HOUR)),
+            stale_while_revalidate: read("staleWhileRevalidate", &layer.stale_while_revalidate)
+                .unwrap_or(ttl.min(MINUTE)),
+            stale_if_error: read("staleIfError", &layer.stale_if_error).unwrap_or(7 * DAY),
+        }
+    }
+
+    fn source(&mut self, path: &str, layer: &LayerSpec) -> Option<Source> {
+        let xyz = &layer.source.xyz;
+        let timeouts = Duration::from_millis(10)..=10 * MINUTE;
+        let timeout = self.duration(&format!("{path}.xyz.timeout"), xyz.timeout.as_deref(), &timeouts);
+        // Plain values go into the URL here, so that changing one changes the layer's id. Kubernetes
+        // expands `$(OTHER)` in a value, so those are left for the node to read.
+        let plain_value = |name: &str| {
+            let variable = self.spec.env.iter().flatten().find(|variable| variable.name == name)?;
+            variable.value.clone().filter(|value| !value.contains("$("))
+        };
+        let url = UrlTemplate::parse(&xyz.url)
+            .and_then(|url| url.fill(plain_value))
+            .and_then(|url| url.bind(|_| Some("1".into())).map(|_| url))
+            .map_err(|cause| self.faults.add(format!("{path}.xyz.url"), cause))
+            .ok()?;
+        Some(Source::Xyz { url, timeout: timeout.unwrap_or(Duration::from_secs(30)) })
+    }
+
+    fn pool(&mut self, path: &str, pool: &PoolSpec) -> Pool {
+        if !is_dns_label(&pool.name) {
+            self.faults.add(format!("{path}.name"), "must be lower-case letters, digits and inner dashes");
+        } else if self.cluster.len() + 1 + pool.name.len() > MAX_STATEFUL_SET_NAME {
+            let cause =
+                format!("with the cluster's name and a dash, must be at most {MAX_STATEFUL_SET_NAME} characters");
+            self.faults.add(format!("{path}.name"), cause);
+        }
+        let capacity = pool.cache_capacity.bytes().and_then(|bytes| {
+            CAPACITIES
+                .contains(&bytes)
+                .then_some(bytes)
+                .ok_or(format!("is {bytes} bytes; it must be from 64Ki to 16Ti"))
+        });
+        Pool {
+            name: pool.name.clone(),
+            capacity: capacity.map_err(|cause| self.faults.add(format!("{path}.cacheCapacity"), cause)).unwrap_or(0),
+            spc: pool.service_processing_capacity,
+            replicas: pool.replicas,
+            entry: pool.entry.unwrap_or(true),
+        }
+    }
+
+    fn replication(&mut self, spec: &ReplicationSpec) -> Replication {
+        let defaults = Replication::default();
+        let windows = Duration::from_millis(100)..=HOUR;
+        Replication {
+            budget_percent: spec.budget_percent.unwrap_or(defaults.budget_percent),
+            window: self
+                .duration("spec.replication.window", spec.window.as_deref(), &windows)
+                .unwrap_or(defaults.window),
+            sigma: spec.sigma.unwrap_or(defaults.sigma),
+        }
+    }
+
+    fn duration(&mut self, field: &str, text: Option<&str>, range: &RangeInclusive<Duration>) -> Option<Duration> {
+        let checked = parse_duration(text?).and_then(|duration| {
+            let [least, most] = [range.start(), range.end()].map(|bound| humantime::format_duration(*bound));
+            range.contains(&duration).then_some(duration).ok_or(format!("must be from {least} to {most}"))
+        });
+        checked.map_err(|cause| self.faults.add(field, cause)).ok()
+    }
+}
+
+/// Stored tiles are found by this id, so a later release must give the same layer the same one.
+fn layer_id(layer: &LayerSpec, source: &Source) -> LayerId {
+    let Source::Xyz { url, .. } = source;
+    let url = String::from(url.clone());
+    let parts = [&layer.name, layer.format.name(), layer.revision.as_deref().unwrap_or(""), "xyz", &url];
+    LayerId(xxh3_64(Value::from(parts.as_slice()).to_string().as_bytes()))
+}
+
+fn is_dns_label(name: &str) -> bool {
+    let fits = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-';
+    (1..=63).contains(&name.len()) && name.chars().all(fits) && !name.starts_with('-') && !name.ends_with('-')
+}

@@ -1,0 +1,1 @@
+//! The cache node: protocols in; store, peers and sources out.

@@ -1,0 +1,1 @@
+//! The resources, reconciling them, and the planning loop.

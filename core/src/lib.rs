@@ -1,6 +1,7 @@
 //! Tilefleet's domain. Nothing here does I/O or reads a clock: `now` is always an argument.
 
 pub mod manifest;
+pub mod replacement;
 pub mod routing;
 pub mod settings;
 pub mod spec;

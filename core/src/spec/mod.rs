@@ -137,7 +137,7 @@ pub struct EnvVar {
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct ReplacementSpec {
-    /// Default: Stat.
+    /// `Stat` tunes itself to the traffic, and the others are there to compare it with. A change keeps the tiles. Default: Stat.
     pub policy: Option<PolicyKind>,
 }
 
@@ -215,6 +215,16 @@ pub enum PolicyKind {
     #[default]
     Stat,
     SeqLen,
+    StatClassic,
+    Fifo,
+    Lru,
+    Lfu,
+    Tail,
+}
+
+impl PolicyKind {
+    pub const ALL: [Self; 7] =
+        [Self::Stat, Self::SeqLen, Self::StatClassic, Self::Fifo, Self::Lru, Self::Lfu, Self::Tail];
 }
 
 fn any_object(_: &mut SchemaGenerator) -> Schema {

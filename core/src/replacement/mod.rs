@@ -1,0 +1,66 @@
+//! Which tiles a full store gives up.
+//!
+//! A [`Ledger`] counts the bytes and asks its policy for victims. It holds no bodies: the caller deletes them.
+
+mod fifo;
+mod heap;
+mod ledger;
+mod lfu;
+mod lists;
+mod lru;
+mod seq_len;
+mod slots;
+mod stat;
+mod stat_classic;
+mod tail;
+
+pub use self::ledger::{BOOKKEEPING_BYTES, Ledger};
+use crate::{Millis, spec::PolicyKind, tile::TileKey};
+
+/// A tile's place among those under replacement. Slots run from 0 with no gaps, so a policy keeps its
+/// state in plain arrays that shrink with the store.
+type Slot = usize;
+
+#[derive(Clone, Copy, Debug)]
+struct Tile {
+    key: TileKey,
+    cost: u32,
+}
+
+/// An order of eviction. The ledger never lets `now` run backwards.
+trait Policy: Send {
+    /// `tile` takes the next slot. This alone is not a request for it.
+    fn insert(&mut self, tile: Tile, now: Millis);
+
+    /// `tile` takes the next slot because a request missed it.
+    fn admit(&mut self, tile: Tile, now: Millis) {
+        self.insert(tile, now);
+    }
+
+    /// A request was answered with the tile in `slot`.
+    fn hit(&mut self, slot: Slot, tile: Tile, now: Millis);
+
+    /// A request was made for a tile that has no slot: it is pinned, or too large to keep.
+    fn observe(&mut self, _key: TileKey, _now: Millis) {}
+
+    /// The tile in `slot` now costs `cost`.
+    fn resize(&mut self, _slot: Slot, _cost: u32) {}
+
+    /// The slot to evict next, which the ledger then removes. `tiles` is indexed by slot, and not empty.
+    fn victim(&mut self, tiles: &[Tile], now: Millis) -> Slot;
+
+    /// The tile in `slot` leaves, and the one in the last slot moves into its place.
+    fn swap_remove(&mut self, slot: Slot, tile: Tile);
+}
+
+fn new_policy(kind: PolicyKind) -> Box<dyn Policy> {
+    match kind {
+        PolicyKind::Stat => Box::<stat::Stat>::default(),
+        PolicyKind::SeqLen => Box::<seq_len::SeqLen>::default(),
+        PolicyKind::StatClassic => Box::<stat_classic::StatClassic>::default(),
+        PolicyKind::Fifo => Box::<fifo::Fifo>::default(),
+        PolicyKind::Lru => Box::<lru::Lru>::default(),
+        PolicyKind::Lfu => Box::<lfu::Lfu>::default(),
+        PolicyKind::Tail => Box::<tail::Tail>::default(),
+    }
+}

@@ -1,0 +1,146 @@
+//! Seq-Len: tiles that fall out of use are joined into runs along a map row, and long runs leave first.
+//!
+//! A tile passes through three pools: receiving (a clock), sequence (a buffer) and the replacement queue,
+//! where its run is ranked by CCR = L + 1/length, L being the CCR of the run that was evicted last.
+
+use super::{Policy, Slot, Tile, heap::Heap, lists::Lists, slots::Slots};
+use crate::{Millis, tile::TileKey};
+
+const RECEIVING: usize = 0;
+const SEQUENCE: usize = 1;
+const QUEUE: usize = 2;
+
+/// The receiving and sequence pools each take one part in this many of the bytes held.
+const POOL_DIVISOR: u64 = 5;
+/// The most tiles that are sorted into runs at once, and that one eviction moves on, which bounds its pause.
+const MAX_BATCH: usize = 16_384;
+
+#[derive(Default)]
+pub(super) struct SeqLen {
+    members: Slots<Member>,
+    /// The receiving and sequence pools, oldest first.
+    pools: Lists<2>,
+    queue: Heap,
+    pool_bytes: [u64; 3],
+    /// L, the CCR of the run that was evicted last.
+    last_ccr: f64,
+}
+
+struct Member {
+    cost: u32,
+    pool: u8,
+    /// The paper's NEW flag: requested since it was last looked at.
+    is_new: bool,
+}
+
+impl SeqLen {
+    fn pool_limit(&self) -> u64 {
+        self.pool_bytes.iter().sum::<u64>() / POOL_DIVISOR
+    }
+
+    fn account(&mut self, slot: Slot, pool: usize) {
+        let member = &mut self.members[slot];
+        self.pool_bytes[usize::from(member.pool)] -= u64::from(member.cost);
+        self.pool_bytes[pool] += u64::from(member.cost);
+        member.pool = pool as u8;
+    }
+
+    /// Moves a tile to the top of the receiving pool if it is marked NEW, and marks it OLD.
+    fn second_chance(&mut self, slot: Slot) -> bool {
+        let is_new = std::mem::take(&mut self.members[slot].is_new);
+        if is_new {
+            self.queue.clear_rank(slot);
+            self.pools.move_to_back(RECEIVING, slot);
+            self.account(slot, RECEIVING);
+        }
+        is_new
+    }
+
+    /// The paper's steps 3 and 4: the receiving pool overflows into the sequence pool, and that into the queue.
+    fn overflow(&mut self, tiles: &[Tile]) {
+        let limit = self.pool_limit();
+        let mut moved = 0;
+        while self.pool_bytes[RECEIVING] > limit
+            && moved < MAX_BATCH
+            && let Some(bottom) = self.pools.front(RECEIVING)
+        {
+            moved += 1;
+            if !self.second_chance(bottom) {
+                self.pools.move_to_back(SEQUENCE, bottom);
+                self.account(bottom, SEQUENCE);
+                if self.pool_bytes[SEQUENCE] >= limit {
+                    self.rank_runs(tiles);
+                }
+            }
+        }
+    }
+
+    fn rank_runs(&mut self, tiles: &[Tile]) {
+        let mut batch = Vec::new();
+        while batch.len() < MAX_BATCH
+            && let Some(slot) = self.pools.front(SEQUENCE)
+        {
+            self.pools.unlink(slot);
+            self.account(slot, QUEUE);
+            batch.push((tiles[slot].key, slot));
+        }
+        batch.sort_unstable_by_key(|(key, _)| (key.layer(), key.coord().z, key.coord().y, key.coord().x));
+        for run in batch.chunk_by(|(west, _), (east, _)| are_adjacent(*west, *east)) {
+            for &(_, slot) in run {
+                self.queue.set_rank(slot, self.last_ccr + 1.0 / run.len() as f64);
+            }
+        }
+    }
+}
+
+fn are_adjacent(west: TileKey, east: TileKey) -> bool {
+    west.coord().shifted(1, 0).is_some_and(|next| west.at(next) == east)
+}
+
+impl Policy for SeqLen {
+    fn insert(&mut self, tile: Tile, _: Millis) {
+        self.members.push(Member { cost: tile.cost, pool: RECEIVING as u8, is_new: false });
+        self.pools.push(RECEIVING);
+        self.queue.push();
+        self.pool_bytes[RECEIVING] += u64::from(tile.cost);
+    }
+
+    fn hit(&mut self, slot: Slot, _: Tile, _: Millis) {
+        self.members[slot].is_new = true;
+    }
+
+    fn resize(&mut self, slot: Slot, cost: u32) {
+        let member = &mut self.members[slot];
+        let bytes = &mut self.pool_bytes[usize::from(member.pool)];
+        *bytes = *bytes - u64::from(member.cost) + u64::from(cost);
+        member.cost = cost;
+    }
+
+    fn victim(&mut self, tiles: &[Tile], _: Millis) -> Slot {
+        loop {
+            self.overflow(tiles);
+            if self.queue.lowest().is_none() {
+                self.rank_runs(tiles);
+            }
+            let Some((slot, ccr)) = self.queue.lowest() else {
+                // Every tile is in the receiving pool, which is then a plain clock.
+                let bottom = self.pools.front(RECEIVING).unwrap_or_default();
+                if self.second_chance(bottom) {
+                    continue;
+                }
+                return bottom;
+            };
+            self.last_ccr = ccr;
+            if !self.second_chance(slot) {
+                return slot;
+            }
+        }
+    }
+
+    fn swap_remove(&mut self, slot: Slot, _: Tile) {
+        let member = self.members.swap_remove(slot);
+        self.pool_bytes[usize::from(member.pool)] -= u64::from(member.cost);
+        self.pools.swap_remove(slot);
+        self.queue.swap_remove(slot);
+    }
+}

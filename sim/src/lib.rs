@@ -1,5 +1,7 @@
 //! Replays traces and synthetic workloads through the production policies, routing and planner.
 
+pub mod workload;
+
 use tilefleet_core::{Millis, tile::Coord};
 
 /// One request of a trace or a workload.

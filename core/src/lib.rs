@@ -1,5 +1,6 @@
 //! Tilefleet's domain. Nothing here does I/O or reads a clock: `now` is always an argument.
 
+pub mod addr;
 pub mod manifest;
 pub mod replacement;
 pub mod routing;

@@ -1,0 +1,149 @@
+//! Step 1: each tile's requests over the recent windows, with Gaussian decay (eq. 1 and 2).
+
+use foldhash::HashMap;
+
+use crate::{
+    settings::Settings,
+    tile::TileKey,
+    wire::{Accesses, MAX_REPLICATED_TILES},
+};
+
+/// The history's length. A slot is one window, or several where σ is above 5.
+pub(super) const SLOTS: usize = 16;
+/// Windows older than this many σ would weigh about 1%, and are forgotten.
+const HORIZON_IN_SIGMAS: f64 = 3.0;
+/// At this many tiles, the least popular quarter is forgotten.
+const MAX_TILES: usize = 2 * MAX_REPLICATED_TILES;
+
+/// A number for each slot, newest first.
+pub(super) type Profile = [f32; SLOTS];
+
+pub(super) fn dot(a: &Profile, b: &Profile) -> f32 {
+    // Four running sums, because the compiler may not reorder one into vector instructions.
+    let mut sums = [0.0; 4];
+    for (a, b) in a.as_chunks::<4>().0.iter().zip(b.as_chunks::<4>().0) {
+        sums = std::array::from_fn(|lane| sums[lane] + a[lane] * b[lane]);
+    }
+    sums.iter().sum()
+}
+
+#[derive(Debug)]
+pub(super) struct Tile {
+    pub key: TileKey,
+    pub cost: u32,
+    pub counts: Profile,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct History {
+    tiles: Vec<Tile>,
+    positions: HashMap<TileKey, u32>,
+    windows: [u32; SLOTS],
+    requests: Profile,
+    /// Tiles that nodes saw and left out of their reports.
+    unlisted: Profile,
+    decay: Profile,
+}
+
+impl History {
+    /// Adds one window.
+    pub fn observe<'a>(&mut self, settings: &Settings, reports: impl Iterator<Item = &'a Accesses>) {
+        self.open_window(sigma(settings));
+        for accesses in reports {
+            self.requests[0] += accesses.requests as f32;
+            self.unlisted[0] += accesses.distinct.saturating_sub(accesses.tiles.len() as u64) as f32;
+            for counted in &accesses.tiles {
+                let tile = self.entry(counted.key);
+                // A failed request has no size to report.
+                tile.cost = if tile.counts[0] > 0.0 { tile.cost.max(counted.cost) } else { counted.cost };
+                tile.counts[0] += counted.count as f32;
+            }
+        }
+    }
+
+    pub fn tiles(&self) -> &[Tile] {
+        &self.tiles
+    }
+
+    pub fn tile(&self, key: TileKey) -> Option<&Tile> {
+        self.positions.get(&key).map(|&position| &self.tiles[position as usize])
+    }
+
+    /// The weight of each slot: the paper's f.
+    pub fn decay(&self) -> &Profile {
+        &self.decay
+    }
+
+    /// All requests, also those for tiles that no report listed.
+    pub fn requests(&self) -> &Profile {
+        &self.requests
+    }
+
+    /// The tile's decayed count of requests. This is ξ, but for a factor that all tiles share.
+    pub fn popularity(&self, tile: &Tile) -> f32 {
+        dot(&tile.counts, &self.decay)
+    }
+
+    /// The mean popularity over all tiles seen, or over `least_tiles` if those are fewer.
+    pub fn mean_popularity(&self, least_tiles: f32) -> f32 {
+        let seen = self.tiles.len() as f32 + dot(&self.unlisted, &self.decay);
+        dot(&self.requests, &self.decay) / seen.max(least_tiles).max(1.0)
+    }
+
+    /// The mean bytes of a tile, if any was seen.
+    pub fn mean_cost(&self) -> Option<u32> {
+        let total: u64 = self.tiles.iter().map(|tile| u64::from(tile.cost)).sum();
+        total.checked_div(self.tiles.len() as u64).map(|mean| mean as u32)
+    }
+
+    fn open_window(&mut self, sigma: f64) {
+        let horizon = HORIZON_IN_SIGMAS * sigma;
+        if f64::from(self.windows[0]) >= horizon / (SLOTS - 1) as f64 {
+            shift(&mut self.windows);
+            shift(&mut self.requests);
+            shift(&mut self.unlisted);
+            self.tiles.iter_mut().for_each(|tile| shift(&mut tile.counts));
+        }
+        self.windows[0] += 1;
+        let mut newer = 0.0;
+        self.decay = self.windows.map(|windows| {
+            let (newest, oldest) = (newer, newer + f64::from(windows.max(1) - 1));
+            newer = oldest + 1.0;
+            let age = f64::midpoint(newest, oldest);
+            if newest == 0.0 || oldest < horizon { (-age * age / (2.0 * sigma * sigma)).exp() as f32 } else { 0.0 }
+        });
+        let decay = self.decay;
+        self.tiles.retain(|tile| dot(&tile.counts, &decay) > 0.0);
+        self.reindex();
+    }
+
+    fn entry(&mut self, key: TileKey) -> &mut Tile {
+        if self.tiles.len() >= MAX_TILES && !self.positions.contains_key(&key) {
+            let (kept, decay) = (MAX_TILES / 4 * 3, self.decay);
+            self.tiles.select_nth_unstable_by(kept, |a, b| dot(&b.counts, &decay).total_cmp(&dot(&a.counts, &decay)));
+            self.tiles.truncate(kept);
+            self.reindex();
+        }
+        let position = *self.positions.entry(key).or_insert_with(|| {
+            self.tiles.push(Tile { key, cost: 0, counts: Profile::default() });
+            self.tiles.len() as u32 - 1
+        });
+        &mut self.tiles[position as usize]
+    }
+
+    fn reindex(&mut self) {
+        self.positions.clear();
+        self.positions.extend(self.tiles.iter().map(|tile| tile.key).zip(0..));
+    }
+}
+
+/// σ within the spec's range, whatever a document said.
+pub(super) fn sigma(settings: &Settings) -> f64 {
+    let sigma = settings.replication.sigma;
+    if sigma.is_nan() { 1.0 } else { sigma.clamp(0.1, 25.0) }
+}
+
+fn shift<T: Copy + Default>(slots: &mut [T; SLOTS]) {
+    slots.copy_within(..SLOTS - 1, 1);
+    slots[0] = T::default();
+}

@@ -168,7 +168,7 @@ impl Iterator for Roaming {
             self.visit();
             self.scrape_until_next_visit();
         }
-        self.pending.pop().map(|Reverse((at, coord))| Request { at, coord, bytes: None })
+        self.pending.pop().map(|Reverse((at, coord))| Request::new(at, coord))
     }
 }
 

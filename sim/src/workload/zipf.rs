@@ -41,6 +41,6 @@ impl Iterator for Zipf {
     fn next(&mut self) -> Option<Request> {
         self.seconds += self.dice.exponential() / self.shape.rate;
         let rank = self.popularity.draw(&mut self.dice);
-        Some(Request { at: (self.seconds * 1000.0) as Millis, coord: self.tile(rank), bytes: None })
+        Some(Request::new((self.seconds * 1000.0) as Millis, self.tile(rank)))
     }
 }

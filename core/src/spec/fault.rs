@@ -58,7 +58,7 @@ impl fmt::Display for Faults {
 impl std::error::Error for Faults {}
 
 /// A user's text as it may stand in a message: on one line, and short.
-pub(crate) fn printable(text: &str) -> String {
+pub fn printable(text: &str) -> String {
     let start: String = text.chars().take(64).flat_map(char::escape_debug).collect();
     if text.chars().nth(64).is_some() { start + "..." } else { start }
 }

@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 pub use self::{
-    fault::{Fault, Faults},
+    fault::{Fault, Faults, printable},
+    shape::advice,
     units::{Quantity, parse_bytes, parse_duration},
     validate::Cluster,
 };

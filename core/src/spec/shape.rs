@@ -133,7 +133,8 @@ fn closest<'a>(word: &str, known: &[&'a str]) -> Option<&'a str> {
     distances.min().filter(|(distance, name)| *distance <= name.len().div_ceil(4)).map(|(_, name)| name)
 }
 
-pub(super) fn advice(word: &str, known: &[&str]) -> String {
+/// What to write in place of an unknown word.
+pub fn advice(word: &str, known: &[&str]) -> String {
     closest(word, known)
         .map_or_else(|| format!("known are {}", known.join(", ")), |name| format!("did you mean {name}?"))
 }

@@ -1,0 +1,25 @@
+//! The names, labels, ports and paths that a cluster's objects share.
+//!
+//! Running clusters depend on these: selectors cannot be changed, and users' manifests refer to the rest.
+
+pub const CACHE_CONTAINER: &str = "cache";
+pub const TILE_PORT: u16 = 7878;
+pub const ADMIN_PORT: u16 = 7879;
+pub const TILE_PORT_NAME: &str = "tiles";
+pub const ADMIN_PORT_NAME: &str = "tilefleet-admin";
+
+/// Volumes with this prefix are the operator's.
+pub const VOLUME_PREFIX: &str = "tilefleet-";
+pub const SETTINGS_FOLDER: &str = "/etc/tilefleet";
+
+/// Variables that the operator sets in the cache container, beside the token.
+pub const POD_NAME_VARIABLE: &str = "TILEFLEET_POD_NAME";
+pub const POD_IP_VARIABLE: &str = "TILEFLEET_POD_IP";
+
+/// Labels with this prefix are the operator's.
+pub const LABEL_PREFIX: &str = "tilefleet.dev/";
+
+/// The bytes that a full node keeps resident, bodies in flight aside.
+pub fn least_memory(capacity: u64) -> u64 {
+    (capacity / 100).saturating_mul(115).saturating_add(48 << 20)
+}

@@ -1,0 +1,49 @@
+//! What the planning loop knows of its cluster.
+
+use tilefleet_core::wire::{NodeStatus, WindowReport};
+
+use super::Endpoint;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Summary {
+    /// The last plan made. 0 before the first.
+    pub plan_version: u64,
+    /// The tiles of which that plan has copies.
+    pub replicated_tiles: usize,
+    /// The share of the last window's requests that did not wait for a source. `None` if it had none.
+    pub hit_ratio: Option<f64>,
+    /// Over the last window, and over all nodes that reported. `None` until a window has ended.
+    pub requests_per_second: Option<f64>,
+    /// In the order of the target's nodes.
+    pub nodes: Vec<NodeSummary>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct NodeSummary {
+    pub endpoint: Endpoint,
+    /// What it last reported, with its problems. `None` until it has answered.
+    pub status: Option<NodeStatus>,
+    /// Why the last call to it failed, worded to follow the node's name.
+    pub error: Option<String>,
+}
+
+impl Summary {
+    /// How many nodes have reported that they hold the last plan.
+    pub fn nodes_holding_plan(&self) -> usize {
+        self.statuses().filter(|status| self.plan_version > 0 && status.plan_version == self.plan_version).count()
+    }
+
+    pub fn statuses(&self) -> impl Iterator<Item = &NodeStatus> {
+        self.nodes.iter().filter_map(|node| node.status.as_ref())
+    }
+
+    pub(super) fn measure(&mut self, reports: &[WindowReport]) {
+        // Rates, not counts, are added: a node that missed a scrape reports a longer window.
+        let rate = |count: fn(&WindowReport) -> u64| {
+            reports.iter().fold(0.0, |sum, report| sum + count(report) as f64 * 1e3 / report.elapsed_ms.max(1) as f64)
+        };
+        let (hits, requests) = (rate(|report| report.hits), rate(|report| report.accesses.requests));
+        self.hit_ratio = (requests > 0.0).then(|| (hits / requests).min(1.0));
+        self.requests_per_second = (!reports.is_empty()).then_some(requests);
+    }
+}

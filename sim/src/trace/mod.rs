@@ -29,7 +29,7 @@ pub struct Trace {
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("{0}")]
+    #[error(transparent)]
     Read(#[from] io::Error),
     #[error("it is {0}; unpack it, or save it as CSV (only gzip is read as it is)")]
     Packed(&'static str),

@@ -1,1 +1,52 @@
-fn main() {}
+//! The `tilefleet` program: arguments and wiring.
+
+mod check;
+mod local;
+mod logging;
+mod manifest_file;
+mod node;
+mod serve;
+mod signal;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// A map-tile cache that makes unequal nodes act as one.
+#[derive(Parser)]
+#[command(version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// How to write logs [default: text on a terminal, else json]
+    #[arg(long, global = true, value_name = "FORMAT")]
+    log_format: Option<logging::Format>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a manifest, or cache one source, without Kubernetes
+    Serve(serve::Args),
+    /// Validate a manifest and name every fault
+    Check(check::Args),
+    /// Run one cache node (what a pool's pods run)
+    Node(node::Args),
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let cli = Cli::parse();
+    logging::start(cli.log_format);
+    let result = match cli.command {
+        Command::Serve(args) => serve::run(args).await,
+        Command::Check(args) => check::run(&args),
+        Command::Node(args) => node::run(args).await,
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! The tile port: what holds for all its replies, and which handler gets a request.
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    extract::Request,
+    http::{HeaderValue, Method, StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use hyper::body::Incoming;
+
+use super::{catalog, reply, server, xyz};
+use crate::node::Node;
+
+const METHODS: &str = "GET, HEAD, OPTIONS";
+
+pub(crate) struct TilePort {
+    node: Arc<Node>,
+    /// All but tiles, which are too many to send through a router.
+    router: Router,
+}
+
+impl TilePort {
+    pub fn new(node: Arc<Node>) -> Arc<Self> {
+        let not_found = || async { reply::error(StatusCode::NOT_FOUND, xyz::PATH_HELP) };
+        let router = catalog::routes().fallback(not_found).with_state(node.clone());
+        Arc::new(Self { node, router })
+    }
+
+    pub async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Response {
+        let mut response = match (request.method(), request.uri().path().strip_prefix("/tiles/")) {
+            (&Method::GET | &Method::HEAD, Some(path)) => xyz::tile(&self.node, path, request.headers()).await,
+            (&Method::GET | &Method::HEAD, None) => Box::pin(server::route(self.router.clone(), request)).await,
+            (&Method::OPTIONS, _) => preflight(),
+            _ => ([(header::ALLOW, METHODS)], reply::error(StatusCode::METHOD_NOT_ALLOWED, "tiles can only be read"))
+                .into_response(),
+        };
+        // With or without `Origin`, so that a cache downstream never keeps a reply that lacks them.
+        let headers = response.headers_mut();
+        headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, const { HeaderValue::from_static("*") });
+        headers.insert(
+            header::ACCESS_CONTROL_EXPOSE_HEADERS,
+            const { HeaderValue::from_static("ETag, X-Cache, X-Cache-Node") },
+        );
+        if self.node.is_draining() {
+            // The client's next connection goes to a node that stays.
+            headers.insert(header::CONNECTION, const { HeaderValue::from_static("close") });
+        }
+        response
+    }
+}
+
+fn preflight() -> Response {
+    let headers = [
+        (header::ALLOW, METHODS),
+        (header::ACCESS_CONTROL_ALLOW_METHODS, METHODS),
+        // The wildcard does not cover `Authorization`, which a gateway in front may want.
+        (header::ACCESS_CONTROL_ALLOW_HEADERS, "*, Authorization"),
+        (header::ACCESS_CONTROL_MAX_AGE, "86400"),
+    ];
+    (StatusCode::NO_CONTENT, headers).into_response()
+}

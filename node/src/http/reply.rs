@@ -1,0 +1,128 @@
+//! A tile or a failure as a client gets it.
+
+use axum::{
+    body::Body,
+    http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use tilefleet_core::spec::EmptyTile;
+
+use crate::{
+    content,
+    failure::Failure,
+    source::SourceError,
+    tile::{Answer, Outcome},
+    view::LiveLayer,
+};
+
+const X_CACHE: HeaderName = HeaderName::from_static("x-cache");
+const X_CACHE_NODE: HeaderName = HeaderName::from_static("x-cache-node");
+
+pub(super) async fn tile(layer: &LiveLayer, Answer { tile, outcome, holder }: Answer, request: &HeaderMap) -> Response {
+    let cache_control = match (outcome, &tile.content) {
+        (Outcome::Stale, _) => const { HeaderValue::from_static("public, max-age=0") },
+        (_, Some(_)) => layer.cache_control.clone(),
+        (_, None) => layer.empty_cache_control.clone(),
+    };
+    let mut headers = HeaderMap::with_capacity(12);
+    headers.insert(X_CACHE, outcome.header());
+    headers.insert(X_CACHE_NODE, holder);
+    headers.insert(header::CACHE_CONTROL, cache_control);
+
+    let content = match (&tile.content, layer.settings.empty_tile) {
+        (Some(content), _) => content,
+        (None, EmptyTile::Transparent) => content::transparent(),
+        (None, EmptyTile::NoContent) => return respond(StatusCode::NO_CONTENT, headers, Body::empty()),
+        (None, EmptyTile::NotFound) => return respond(StatusCode::NOT_FOUND, headers, Body::empty()),
+    };
+    let must_gunzip = content.is_gzipped && !accepts_gzip(request);
+    let etag = if must_gunzip { content.plain_etag() } else { content.etag.clone() };
+    let is_held = items(request, &header::IF_NONE_MATCH)
+        .any(|held| held == "*" || held.strip_prefix("W/").unwrap_or(held) == etag);
+    headers.insert(header::ETAG, etag);
+    if content.is_gzipped {
+        headers.insert(header::VARY, const { HeaderValue::from_static("Accept-Encoding") });
+    }
+    if is_held {
+        return respond(StatusCode::NOT_MODIFIED, headers, Body::empty());
+    }
+
+    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content.format.media_type()));
+    if must_gunzip {
+        return match Box::pin(content.gunzipped()).await {
+            Ok(body) => respond(StatusCode::OK, headers, body.into()),
+            Err(flaw) => failure(&SourceError::Body(flaw).into()),
+        };
+    }
+    if content.is_gzipped {
+        headers.insert(header::CONTENT_ENCODING, const { HeaderValue::from_static("gzip") });
+    }
+    respond(StatusCode::OK, headers, content.body.clone().into())
+}
+
+pub(super) fn failure(failure: &Failure) -> Response {
+    let mut response = error(failure.status(), &failure.to_string());
+    if response.status() == StatusCode::SERVICE_UNAVAILABLE {
+        response.headers_mut().insert(header::RETRY_AFTER, 1.into());
+    }
+    response
+}
+
+pub(super) fn error(status: StatusCode, message: &str) -> Response {
+    let headers = [(header::CACHE_CONTROL, "no-store"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")];
+    (status, headers, format!("{message}\n")).into_response()
+}
+
+fn respond(status: StatusCode, headers: HeaderMap, body: Body) -> Response {
+    let mut response = Response::new(body);
+    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    response
+}
+
+/// RFC 9110, 12.5.3. With no header any coding would be allowed, but clients that send none decode none.
+fn accepts_gzip(request: &HeaderMap) -> bool {
+    let mut by_wildcard = false;
+    for item in items(request, &header::ACCEPT_ENCODING) {
+        let (coding, parameter) = item.split_once(';').unwrap_or((item, ""));
+        let weight = parameter.split_once('=').and_then(|(_, weight)| weight.trim().parse::<f32>().ok());
+        let is_wanted = weight.is_none_or(|weight| weight > 0.0);
+        match coding.trim() {
+            "*" => by_wildcard = is_wanted,
+            name if name.eq_ignore_ascii_case("gzip") || name.eq_ignore_ascii_case("x-gzip") => return is_wanted,
+            _ => {}
+        }
+    }
+    by_wildcard
+}
+
+/// The members of a list header, over all its lines.
+fn items<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a str> + use<'a> {
+    headers
+        .get_all(name)
+        .into_iter()
+        .filter_map(|line| line.to_str().ok())
+        .flat_map(|line| line.split(','))
+        .map(str::trim)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn gzip_is_sent_only_to_those_who_take_it() {
+        for (value, expected) in [
+            ("gzip", true),
+            ("br, GZIP;q=0.5", true),
+            ("*", true),
+            ("", false),
+            ("identity", false),
+            ("gzip; q=0", false),
+            ("*, gzip;q=0.000", false),
+            ("br, *;q=0", false),
+        ] {
+            let request = HeaderMap::from_iter([(header::ACCEPT_ENCODING, HeaderValue::from_static(value))]);
+            assert_eq!(accepts_gzip(&request), expected, "{value}");
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! Starting and stopping a node.
+
+use std::{
+    io,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use tilefleet_core::{TOKEN_VARIABLE, settings::Settings};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
+
+use crate::{
+    Roster,
+    http::{admin::AdminPort, public::TilePort, server},
+    node::Node,
+};
+
+const BACKLOG: u32 = 4096;
+
+pub struct NodeOptions {
+    /// The node's identity in the cluster.
+    pub name: String,
+    pub pool: String,
+    /// Bytes of memory for tiles. It is not read from the settings, which may be ahead of the pod's limit.
+    pub capacity: u64,
+    pub token: String,
+    /// What to serve until a plan arrives.
+    pub settings: Settings,
+    pub listen: SocketAddr,
+    pub admin_listen: SocketAddr,
+    /// The address at which peers reach this node. Default: that of `admin_listen`.
+    pub advertise: Option<IpAddr>,
+    /// A `host:port` that resolves to the admin ports of all nodes. Without it, the node waits for a plan.
+    pub peers: Option<String>,
+    /// Shows these nodes' figures on the map page, to anyone.
+    pub roster: Option<Roster>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("cannot listen on {address}")]
+    Listen { address: SocketAddr, source: io::Error },
+    #[error("the node's name must be printable text")]
+    Name,
+    #[error("{TOKEN_VARIABLE} must be printable ASCII with no spaces, and not empty")]
+    Token,
+    #[error("cannot set up an HTTP client")]
+    Client(#[from] reqwest::Error),
+}
+
+/// A node at work. Dropping it closes its ports at once.
+pub struct RunningNode {
+    node: Arc<Node>,
+    tiles: SocketAddr,
+    stop: CancellationToken,
+    task: AbortOnDropHandle<()>,
+}
+
+impl RunningNode {
+    /// Binds both ports and starts the node on the current tokio runtime.
+    pub fn start(mut options: NodeOptions) -> Result<Self, StartError> {
+        let (tile_listener, tiles) = listen(options.listen)?;
+        let (admin_listener, admin) = listen(options.admin_listen)?;
+        let admin = SocketAddr::new(options.advertise.unwrap_or(admin.ip()), admin.port());
+        let peers = options.peers.take();
+        let node = Node::new(options, admin)?;
+        let stop = CancellationToken::new();
+        let task = tokio::spawn(run(node.clone(), tile_listener, admin_listener, peers, stop.clone()));
+        Ok(Self { node, tiles, stop, task: AbortOnDropHandle::new(task) })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.node.name
+    }
+
+    pub fn pool(&self) -> &str {
+        &self.node.pool
+    }
+
+    pub fn tiles(&self) -> SocketAddr {
+        self.tiles
+    }
+
+    pub fn admin(&self) -> SocketAddr {
+        self.node.address
+    }
+
+    pub async fn ready(&self) {
+        self.node.joined.cancelled().await;
+    }
+
+    /// Turns unready, serves on for `delay` while load balancers notice, then finishes its requests.
+    pub async fn stop(self, delay: Duration) {
+        self.node.draining.store(true, Relaxed);
+        tokio::time::sleep(delay).await;
+        self.stop.cancel();
+        let _ = self.task.await;
+    }
+}
+
+async fn run(node: Arc<Node>, tiles: TcpListener, admin: TcpListener, peers: Option<String>, stop: CancellationToken) {
+    let (tile_port, admin_port) = (TilePort::new(node.clone()), AdminPort::new(node.clone()));
+    let serve_tiles = async {
+        // Early clients wait in the kernel's queue, so that none is answered from outside the cluster's cache.
+        stop.run_until_cancelled(node.joined.cancelled()).await;
+        server::serve(tiles, move |request| tile_port.clone().answer(request), &stop).await;
+    };
+    let serve_admin = server::serve(admin, move |request| admin_port.clone().answer(request), &stop);
+    let upkeep = async {
+        tokio::join!(node.join(peers.as_deref()), node.watch_peers(), node.follow_plans(), node.traffic.measure_load())
+    };
+    tokio::select! {
+        _ = async { tokio::join!(serve_tiles, serve_admin) } => {}
+        _ = upkeep => {}
+    }
+}
+
+/// The listener, and an address at which this machine reaches it.
+fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr), StartError> {
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(cfg!(unix))?;
+        socket.bind(address)?;
+        let mut bound = socket.local_addr()?;
+        if bound.ip().is_unspecified() {
+            bound.set_ip(if bound.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+        }
+        Ok((socket.listen(BACKLOG)?, bound))
+    };
+    bind().map_err(|source| StartError::Listen { address, source })
+}

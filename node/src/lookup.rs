@@ -1,0 +1,118 @@
+//! Finds a tile for a request that entered here: our own copy, a planned holder, then its homes in turn.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use tilefleet_core::{
+    routing::{Candidate, choose_holder},
+    tile::{Coord, TileKey},
+    wire::MemberIndex,
+};
+
+use crate::{
+    clock,
+    failure::{Failure, HomeFailure},
+    node::Node,
+    peers::{Ask, Peer},
+    tile::{Answer, State},
+    view::{LiveLayer, View},
+};
+
+/// How many homes a request tries before this node falls back on itself.
+const MAX_HOMES: usize = 4;
+/// Nodes get a plan a moment apart. A request that falls in between waits this long before each new try.
+const SETTLING_PAUSES: [Duration; 3] = [Duration::from_millis(50), Duration::from_millis(250), Duration::from_secs(1)];
+
+impl Node {
+    pub async fn lookup(self: &Arc<Self>, layer: &Arc<LiveLayer>, coord: Coord) -> Result<Answer, Failure> {
+        let start = Instant::now();
+        let key = TileKey::new(layer.settings.id, coord);
+        let result = match self.answer_from_store(layer, key, clock::at(start)) {
+            Some(answer) => Ok(answer),
+            // Boxed, so that a hit does not pay for the size of this future.
+            None => Box::pin(self.search_until_settled(layer, key)).await,
+        };
+        if let Ok(answer) = &result {
+            self.traffic.count_entered(key, answer);
+        }
+        let outcome = result.as_ref().ok().map(|answer| answer.outcome);
+        self.metrics.count_request(&layer.metrics, coord.z, outcome, start.elapsed());
+        result
+    }
+
+    async fn search_until_settled(self: &Arc<Self>, layer: &Arc<LiveLayer>, key: TileKey) -> Result<Answer, Failure> {
+        let mut result = self.search(&self.view.load_full(), layer, key).await;
+        for pause in SETTLING_PAUSES {
+            if !matches!(result, Err(Failure::UnknownLayer)) {
+                break;
+            }
+            tokio::time::sleep(pause).await;
+            let view = self.view.load_full();
+            let current = view.layer(&layer.settings.name).filter(|new| new.settings.format == layer.settings.format);
+            let Some(layer) = current else { break };
+            result = self.search(&view, layer, TileKey::new(layer.settings.id, key.coord())).await;
+        }
+        result
+    }
+
+    async fn search(self: &Arc<Self>, view: &View, layer: &Arc<LiveLayer>, key: TileKey) -> Result<Answer, Failure> {
+        let mut home = view.home(key, &layer.settings, &[]);
+        if let Some(holder) = holder_to_try(view, key, home)
+            && let Ok(Some(answer)) = self.ask(holder, layer, key, Ask::Stored).await
+        {
+            return Ok(self.relay(view, key, answer));
+        }
+
+        let mut tried = Vec::new();
+        let mut last = HomeFailure::local(Failure::NoHome);
+        while let Some(member) = home.filter(|_| last.try_next && tried.len() < MAX_HOMES) {
+            let result = match view.peer(member) {
+                None => self.answer_as_home(layer, key).await.map(Some),
+                Some(peer) => (self.ask(peer, layer, key, Ask::Home).await)
+                    .map(|answer| answer.map(|answer| self.relay(view, key, answer))),
+            };
+            match result {
+                Ok(Some(answer)) => return Ok(answer),
+                // That a further home is down says less than what an earlier one found.
+                Ok(None) | Err(HomeFailure { failure: Failure::NoHome, .. }) => {}
+                Err(failure) => last = failure,
+            }
+            tried.push(member);
+            home = view.home(key, &layer.settings, &tried);
+        }
+
+        let has_tried_itself = view.me.is_some_and(|me| tried.contains(&me));
+        if last.try_next && !has_tried_itself && layer.settings.is_homed_in(&self.pool) {
+            return self.answer_as_home(layer, key).await.map_err(|home| home.failure);
+        }
+        self.stale_answer(layer, key, State::LastResort).ok_or(last.failure)
+    }
+
+    /// Keeps a peer's tile only as a planned copy: otherwise every node would fill with the same ones.
+    fn relay(&self, view: &View, key: TileKey, answer: Answer) -> Answer {
+        if view.gives_me_a_copy(key) {
+            self.keep_copy(key, answer.tile.clone());
+        } else if self.store.get(key).is_some_and(|held| held.fetched_at < answer.tile.fetched_at) {
+            self.store.remove(key);
+        }
+        answer
+    }
+}
+
+/// A planned holder to ask before the home, or `None` if the choice falls on the home.
+fn holder_to_try(view: &View, key: TileKey, home: Option<MemberIndex>) -> Option<&Peer> {
+    let holders = view.router.holders(key);
+    if holders.is_empty() {
+        return None;
+    }
+    let candidates: Vec<_> = (holders.iter().copied().chain(home))
+        .filter_map(|member| {
+            let peer = view.peer(member).filter(|peer| peer.is_up())?;
+            Some(Candidate { member, spc: view.plan.members[usize::from(member)].spc, load: peer.load() })
+        })
+        .collect();
+    let chosen = choose_holder(&candidates, rand::random()).filter(|chosen| Some(*chosen) != home)?;
+    view.peer(chosen).map(Arc::as_ref)
+}

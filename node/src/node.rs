@@ -1,0 +1,199 @@
+//! The node's shared state, and how it takes up a plan.
+
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
+
+use arc_swap::ArcSwap;
+use axum::http::HeaderValue;
+use parking_lot::Mutex;
+use tilefleet_core::{
+    settings::{Layer, Settings},
+    tile::TileKey,
+    wire::{NodeStatus, Plan},
+};
+use tokio::sync::{Semaphore, watch};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    NodeOptions, StartError, clock,
+    failure::Failure,
+    flights::Flights,
+    metrics::{LayerMetrics, Metrics},
+    peers::{Directory, PeerClient},
+    source::{self, SourceClient},
+    store::Store,
+    tile::Answer,
+    traffic::Traffic,
+    view::{LiveLayer, View},
+};
+
+/// The most tiles that are being fetched or waiting for a turn.
+const MAX_FLIGHTS: usize = 8192;
+/// The most requests to sources at a time.
+const MAX_FETCHES: usize = 512;
+
+pub(crate) struct Node {
+    pub name: String,
+    pub name_header: HeaderValue,
+    pub pool: String,
+    pub capacity: u64,
+    /// Where peers reach the admin port.
+    pub address: SocketAddr,
+    pub token: String,
+    pub view: ArcSwap<View>,
+    /// The plan's version. It also wakes those who wait for a new view.
+    pub plan_version: watch::Sender<u64>,
+    pub store: Store,
+    pub traffic: Traffic,
+    pub metrics: Metrics,
+    pub flights: Flights<TileKey, Result<Answer, Failure>>,
+    pub fetch_turns: Semaphore,
+    pub directory: Directory,
+    pub peer_client: PeerClient,
+    pub roster: Option<Roster>,
+    /// Fires once the node knows its cluster as well as it can.
+    pub joined: CancellationToken,
+    pub draining: AtomicBool,
+    source_client: SourceClient,
+    changing_view: Mutex<()>,
+}
+
+impl Node {
+    pub fn new(options: NodeOptions, address: SocketAddr) -> Result<Arc<Self>, StartError> {
+        let NodeOptions { name, pool, capacity, token, settings, roster, .. } = options;
+        let metrics = Metrics::new();
+        let nothing = Plan {
+            version: 0,
+            settings: Settings { layers: Vec::new(), ..settings.clone() },
+            members: Vec::new(),
+            replicas: Vec::new(),
+        };
+        let node = Arc::new(Self {
+            name_header: HeaderValue::try_from(&name).map_err(|_| StartError::Name)?,
+            peer_client: PeerClient::new(&token)?,
+            name,
+            pool,
+            capacity,
+            address,
+            token,
+            view: ArcSwap::from_pointee(View::new(nothing.clone(), |_| None, |_| unreachable!("it has no layers"))),
+            plan_version: watch::Sender::new(0),
+            store: Store::new(settings.policy, capacity, metrics.evictions.clone()),
+            traffic: Traffic::new(capacity, metrics.held.clone()),
+            metrics,
+            flights: Flights::new(MAX_FLIGHTS),
+            fetch_turns: Semaphore::new(MAX_FETCHES),
+            directory: Directory::default(),
+            roster,
+            joined: CancellationToken::new(),
+            draining: AtomicBool::new(false),
+            source_client: SourceClient::new()?,
+            changing_view: Mutex::new(()),
+        });
+        node.apply(Plan { settings, ..nothing });
+        if let Some(roster) = &node.roster {
+            roster.0.lock().push(Arc::downgrade(&node));
+        }
+        Ok(node)
+    }
+
+    /// Puts a checked plan in force, unless the node holds a newer one. It may pass over the whole
+    /// store, so call it off the async threads.
+    pub fn apply(&self, mut plan: Plan) -> bool {
+        let _one_at_a_time = self.changing_view.lock();
+        let old = self.view.load_full();
+        if plan.version <= old.plan.version && old.plan.version != 0 {
+            return plan.version == old.plan.version;
+        }
+        // A node can start from a ConfigMap that is ahead of its peers' plan.
+        if plan.settings.stamp < old.plan.settings.stamp {
+            plan.settings = old.plan.settings.clone();
+        }
+        if plan.version != 0 {
+            self.directory.keep_only(&plan.members);
+        }
+        let view = Arc::new(View::new(
+            plan,
+            |member| (member.name != self.name).then(|| self.directory.planned(member)),
+            |layer| self.live_layer(layer, &old),
+        ));
+        self.view.store(view.clone());
+
+        let (was, is) = (&old.plan.settings, &view.plan.settings);
+        if was.policy != is.policy {
+            self.store.set_policy(is.policy, clock::now());
+        }
+        if was.layers.iter().any(|layer| is.layer(layer.id).is_none()) {
+            self.store.remove_where(|key| view.layer_of(key).is_none());
+        }
+        if was != is {
+            tracing::info!(
+                node = self.name,
+                generation = is.stamp.generation,
+                layers = is.layers.len(),
+                "new settings"
+            );
+        }
+        self.plan_version.send_replace(view.plan.version);
+        true
+    }
+
+    fn live_layer(&self, settings: &Layer, old: &View) -> Arc<LiveLayer> {
+        let metrics = match old.layer(&settings.name) {
+            Some(layer) if layer.settings == *settings => return layer.clone(),
+            Some(layer) => layer.metrics.clone(),
+            None => Arc::new(LayerMetrics::new(&settings.name)),
+        };
+        // However the token got into a variable, it does not go to a source.
+        let variable = |name: &str| std::env::var(name).ok().filter(|value| !value.contains(&self.token));
+        Arc::new(LiveLayer::new(settings.clone(), source::open(settings, &self.source_client, variable), metrics))
+    }
+
+    /// Whether the node was told to stop.
+    pub fn is_draining(&self) -> bool {
+        self.draining.load(Relaxed)
+    }
+
+    pub fn spc(&self) -> Option<u32> {
+        self.view.load().plan.settings.pool(&self.pool)?.spc
+    }
+
+    pub fn status(&self) -> NodeStatus {
+        let (view, usage) = (self.view.load(), self.store.usage());
+        let (requests_total, hits_total) = self.traffic.totals();
+        let mut problems: Vec<_> = (view.layers())
+            .filter(|layer| layer.settings.is_homed_in(&self.pool))
+            .filter_map(|layer| Some(format!("layer {}: {}", layer.settings.name, layer.source.as_ref().err()?)))
+            .collect();
+        problems.sort();
+        NodeStatus {
+            name: self.name.clone(),
+            pool: self.pool.clone(),
+            plan_version: view.plan.version,
+            stamp: view.plan.settings.stamp,
+            capacity: self.capacity,
+            used_bytes: usage.bytes,
+            tiles: usage.tiles as u64,
+            copies: usage.copies as u64,
+            load: self.traffic.load(),
+            requests_total,
+            hits_total,
+            problems,
+        }
+    }
+}
+
+/// The nodes of one process, whose figures each of them shows on its map page.
+#[derive(Clone, Default)]
+pub struct Roster(Arc<Mutex<Vec<Weak<Node>>>>);
+
+impl Roster {
+    pub(crate) fn nodes(&self) -> Vec<Arc<Node>> {
+        self.0.lock().iter().filter_map(Weak::upgrade).collect()
+    }
+}

@@ -1,0 +1,114 @@
+//! Calls to peers' admin ports.
+
+use std::{net::SocketAddr, time::Duration};
+
+use axum::http::{HeaderMap, HeaderValue, Method, header};
+use reqwest::{Client, RequestBuilder, Response};
+use tilefleet_core::{
+    tile::TileKey,
+    wire::{self, Plan},
+};
+
+use super::{
+    Ask, Peer,
+    protocol::{self, Hello, Reply},
+};
+use crate::{
+    StartError, clock,
+    content::MAX_TILE_BYTES,
+    failure::{Failure, HomeFailure},
+    node::Node,
+    source,
+    view::LiveLayer,
+};
+
+/// A peer that takes longer to answer a heartbeat counts as down.
+const HEARTBEAT_TIMEOUT: Duration = Duration::from_millis(1500);
+/// The time for a call that waits on no source.
+const TRANSFER_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_HELLO_BYTES: usize = 4096;
+
+pub(crate) struct PeerClient(Client);
+
+impl PeerClient {
+    pub fn new(token: &str) -> Result<Self, StartError> {
+        let is_usable = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
+        let mut bearer =
+            HeaderValue::try_from(format!("Bearer {token}")).ok().filter(|_| is_usable).ok_or(StartError::Token)?;
+        bearer.set_sensitive(true);
+        let client = Client::builder()
+            .default_headers(HeaderMap::from_iter([(header::AUTHORIZATION, bearer)]))
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none())
+            .tls_certs_only([])
+            // Well before the peer would close it, so that the two never race.
+            .pool_idle_timeout(Duration::from_secs(30))
+            .build()?;
+        Ok(Self(client))
+    }
+
+    pub(super) async fn greet(&self, address: SocketAddr, hello: &Hello) -> Option<Hello> {
+        let request = self.request(Method::POST, address, protocol::HEARTBEAT_PATH).body(wire::encode(hello));
+        let mut response = request.timeout(HEARTBEAT_TIMEOUT).send().await.ok()?;
+        wire::decode(&read(&mut response, MAX_HELLO_BYTES).await?).ok()
+    }
+
+    pub(super) async fn plan(&self, address: SocketAddr) -> Option<Plan> {
+        let request = self.request(Method::GET, address, wire::PLAN_PATH);
+        let mut response = request.timeout(TRANSFER_TIMEOUT).send().await.ok()?;
+        let body = read(&mut response, wire::MAX_DOCUMENT_BYTES).await?;
+        let plan = tokio::task::spawn_blocking(move || wire::decode::<Plan>(&body)).await.ok()?.ok()?;
+        plan.check().is_ok().then_some(plan)
+    }
+
+    async fn tile(&self, peer: &Peer, address: SocketAddr, key: TileKey, ask: Ask) -> Option<Reply> {
+        let path = format!("{}/{}/{key}", protocol::TILES_PATH, ask.name());
+        let send = || self.request(Method::GET, address, &path).send();
+        let mut response = match send().await {
+            // A kept connection may have been closed under us, which says little about the peer.
+            Err(error) if !error.is_connect() => send().await,
+            result => result,
+        }
+        .ok()?;
+        let body = read(&mut response, MAX_TILE_BYTES).await?;
+        if let Some(load) = response.headers().get(protocol::LOAD).and_then(|load| load.to_str().ok()?.parse().ok()) {
+            peer.set_load(load);
+        }
+        protocol::decode(response.status(), response.headers(), body, clock::now())
+    }
+
+    fn request(&self, method: Method, address: SocketAddr, path: &str) -> RequestBuilder {
+        self.0.request(method, format!("http://{address}{path}"))
+    }
+}
+
+impl Node {
+    /// A home may wait long on its source, so it is heartbeats that end a call to a frozen peer.
+    /// The deadline is only for one that answers those and nothing else.
+    pub async fn ask(&self, peer: &Peer, layer: &LiveLayer, key: TileKey, ask: Ask) -> Reply {
+        let source_time = if ask == Ask::Home { 2 * source::timeout(&layer.settings) } else { Duration::ZERO };
+        let address = peer.address();
+        self.metrics.peer_requests.inc();
+        let reply = tokio::select! {
+            biased;
+            reply = self.peer_client.tile(peer, address, key, ask) => reply,
+            () = peer.down() => None,
+            () = tokio::time::sleep(source_time + TRANSFER_TIMEOUT) => None,
+        };
+        reply.unwrap_or_else(|| {
+            self.metrics.peer_failures.inc();
+            peer.set_up(address, false);
+            Err(HomeFailure::local(Failure::NoHome))
+        })
+    }
+}
+
+async fn read(response: &mut Response, limit: usize) -> Option<Vec<u8>> {
+    // A node always says the length, and the HTTP library holds it to that.
+    let length = usize::try_from(response.content_length()?).ok().filter(|length| *length <= limit)?;
+    let mut body = Vec::with_capacity(length);
+    while let Some(chunk) = response.chunk().await.ok()? {
+        body.extend_from_slice(&chunk);
+    }
+    Some(body)
+}

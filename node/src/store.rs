@@ -1,0 +1,172 @@
+//! The tiles in memory. The ledger decides which stay; readers never wait for it.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use parking_lot::RwLock;
+use prometheus::IntCounter;
+use tilefleet_core::{Millis, replacement::Ledger, spec::PolicyKind, tile::TileKey};
+
+use crate::{batched::Batched, tile::Tile};
+
+const SHARDS: usize = 64;
+
+pub(crate) struct Store {
+    /// Changed only under the ledger's lock, so that the two always agree.
+    shards: [RwLock<HashMap<TileKey, Arc<Tile>>>; SHARDS],
+    ledger: Batched<Ledger, (TileKey, Millis)>,
+    evictions: IntCounter,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Usage {
+    pub bytes: u64,
+    pub tiles: usize,
+    pub copies: usize,
+}
+
+impl Store {
+    pub fn new(policy: PolicyKind, capacity: u64, evictions: IntCounter) -> Self {
+        Self {
+            shards: std::array::from_fn(|_| RwLock::default()),
+            ledger: Batched::new(Ledger::new(policy, capacity), |ledger, (key, now)| ledger.touch(key, now)),
+            evictions,
+        }
+    }
+
+    /// Looks without counting as an access.
+    pub fn get(&self, key: TileKey) -> Option<Arc<Tile>> {
+        self.shard(key).read().get(&key).cloned()
+    }
+
+    pub fn touch(&self, key: TileKey, now: Millis) {
+        self.ledger.push((key, now));
+    }
+
+    /// Offers a tile that came from the source.
+    pub fn admit(&self, key: TileKey, tile: Arc<Tile>, now: Millis) {
+        let mut ledger = self.ledger.lock();
+        let mut evicted = Vec::new();
+        ledger.admit(key, tile.cost(), now, &mut evicted);
+        self.settle(&ledger, key, tile, &evicted);
+    }
+
+    /// Holds a tile as a planned copy, and says whether that makes one copy more.
+    pub fn pin(&self, key: TileKey, tile: Arc<Tile>) -> bool {
+        let mut ledger = self.ledger.lock();
+        let tile = self.get(key).filter(|held| held.fetched_at > tile.fetched_at).unwrap_or(tile);
+        let was_pinned = ledger.is_pinned(key);
+        let mut evicted = Vec::new();
+        let is_pinned = ledger.pin(key, tile.cost(), &mut evicted);
+        if !is_pinned {
+            ledger.remove(key);
+        }
+        self.settle(&ledger, key, tile, &evicted);
+        is_pinned && !was_pinned
+    }
+
+    pub fn pinned(&self) -> Vec<TileKey> {
+        self.ledger.lock().pinned_keys().collect()
+    }
+
+    pub fn unpin(&self, key: TileKey, now: Millis) {
+        self.ledger.lock().unpin(key, now);
+    }
+
+    pub fn remove(&self, key: TileKey) {
+        let mut ledger = self.ledger.lock();
+        ledger.remove(key);
+        self.forget(key);
+    }
+
+    /// Passes over every tile, so call it off the async threads.
+    pub fn remove_where(&self, is_unwanted: impl Fn(TileKey) -> bool) {
+        for shard in &self.shards {
+            let unwanted: Vec<_> = shard.read().keys().copied().filter(|key| is_unwanted(*key)).collect();
+            for key in unwanted {
+                self.remove(key);
+            }
+        }
+    }
+
+    pub fn set_policy(&self, policy: PolicyKind, now: Millis) {
+        self.ledger.lock().set_policy(policy, now);
+    }
+
+    pub fn usage(&self) -> Usage {
+        let ledger = self.ledger.lock();
+        Usage { bytes: ledger.used(), tiles: ledger.len(), copies: ledger.pinned_len() }
+    }
+
+    fn settle(&self, ledger: &Ledger, key: TileKey, tile: Arc<Tile>, evicted: &[TileKey]) {
+        for victim in evicted {
+            self.forget(*victim);
+        }
+        self.evictions.inc_by(evicted.len() as u64);
+        if ledger.contains(key) {
+            self.shard(key).write().insert(key, tile);
+        } else {
+            self.forget(key);
+        }
+    }
+
+    fn forget(&self, key: TileKey) {
+        let mut shard = self.shard(key).write();
+        shard.remove(&key);
+        // Large tiles that replace small ones must not inherit their table.
+        if shard.capacity() > 4 * shard.len() + 16 {
+            shard.shrink_to_fit();
+        }
+    }
+
+    fn shard(&self, key: TileKey) -> &RwLock<HashMap<TileKey, Arc<Tile>>> {
+        &self.shards[key.stable_hash() as usize % SHARDS]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng, rngs::SmallRng};
+    use tilefleet_core::tile::{Coord, LayerId};
+
+    use super::*;
+    use crate::tile::Content;
+
+    const CAPACITY: u64 = 200_000;
+
+    fn churn(store: &Store, seed: u64) {
+        let mut random = SmallRng::seed_from_u64(seed);
+        for now in 0..4000 {
+            let x = random.random_range(0..200u8);
+            let key = TileKey::new(LayerId(u64::from(x % 2)), Coord::new(10, x.into(), 0));
+            let body = vec![x; random.random_range(1..20_000)].into();
+            let content = Some(Content { body, ..crate::content::transparent().clone() });
+            let tile = Arc::new(Tile { content, fetched_at: now, validator: None });
+            match random.random_range(0..100) {
+                0 => store.remove_where(|key| key.layer() == LayerId(1)),
+                1 => store.set_policy([PolicyKind::Stat, PolicyKind::SeqLen][usize::from(x % 2)], now),
+                2..10 => drop(store.pin(key, tile)),
+                10..15 => store.unpin(key, now),
+                15..20 => store.remove(key),
+                20..60 => store.admit(key, tile, now),
+                _ => store.touch(key, now),
+            }
+            assert!(store.get(key).is_none_or(|tile| tile.content.as_ref().unwrap().body[0] == x));
+            assert!(store.usage().bytes <= CAPACITY);
+        }
+    }
+
+    #[test]
+    fn the_tiles_and_the_ledger_agree_after_concurrent_churn() {
+        let store = &Store::new(PolicyKind::Stat, CAPACITY, IntCounter::new("evictions", "help").unwrap());
+        std::thread::scope(|scope| (0..4).for_each(|seed| drop(scope.spawn(move || churn(store, seed)))));
+        let costs: Vec<u64> = store
+            .shards
+            .iter()
+            .flat_map(|shard| shard.read().values().map(|tile| tile.cost().into()).collect::<Vec<_>>())
+            .collect();
+        let usage = store.usage();
+        assert_eq!((usage.bytes, usage.tiles), (costs.iter().sum(), costs.len()));
+        assert!(store.evictions.get() > 0);
+    }
+}

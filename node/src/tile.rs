@@ -1,0 +1,135 @@
+//! A tile as the node holds it.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::http::HeaderValue;
+use bytes::Bytes;
+use tilefleet_core::{Millis, replacement::BOOKKEEPING_BYTES, settings::Freshness, spec::TileFormat};
+
+/// What an entry takes beside its body and the ledger's share: the `Tile`, its ETag, their
+/// reference counts, its slot in a half-empty table, and the allocator's headers.
+const ENTRY_BYTES: u32 = 384;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Tile {
+    /// `None` remembers that the source has no such tile.
+    pub content: Option<Content>,
+    /// When the source last vouched for it, on this node's clock.
+    pub fetched_at: Millis,
+    pub validator: Option<Validator>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Content {
+    pub body: Bytes,
+    /// What the body really is. A source of images may mix formats.
+    pub format: TileFormat,
+    pub is_gzipped: bool,
+    /// The ETag of `body` as it is stored.
+    pub etag: HeaderValue,
+}
+
+/// What the source gave us to ask it whether the tile has changed.
+#[derive(Clone, Debug)]
+pub(crate) enum Validator {
+    ETag(Box<str>),
+    LastModified(Box<str>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum State {
+    Fresh,
+    /// May be served while it is refreshed.
+    Stale,
+    /// May be served only if the source fails.
+    LastResort,
+    Expired,
+}
+
+impl Tile {
+    pub fn cost(&self) -> u32 {
+        let body = self.content.as_ref().map_or(0, |content| content.body.len());
+        let validator =
+            self.validator.as_ref().map_or(0, |(Validator::ETag(text) | Validator::LastModified(text))| text.len());
+        (body + validator) as u32 + ENTRY_BYTES + BOOKKEEPING_BYTES
+    }
+
+    /// Judged by the rules now in force, so that a changed `ttl` applies to tiles already held.
+    pub fn state(&self, rules: &Freshness, now: Millis) -> State {
+        let age = Duration::from_millis(now.saturating_sub(self.fetched_at));
+        let (ttl, grace) = match self.content {
+            Some(_) => (rules.ttl, rules.stale_while_revalidate),
+            // A hole in the map should close as soon as it can.
+            None => (rules.empty_ttl, Duration::ZERO),
+        };
+        match age.checked_sub(ttl) {
+            None => State::Fresh,
+            Some(overdue) if overdue < grace => State::Stale,
+            Some(overdue) if overdue < rules.stale_if_error && self.content.is_some() => State::LastResort,
+            Some(_) => State::Expired,
+        }
+    }
+}
+
+/// How a request was answered. One value feeds the header, the statistics and the metrics.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    Hit,
+    Peer,
+    Stale,
+    Miss,
+}
+
+impl Outcome {
+    pub const ALL: [Self; 4] = [Self::Hit, Self::Peer, Self::Stale, Self::Miss];
+
+    pub const fn header(self) -> HeaderValue {
+        match self {
+            Self::Hit => const { HeaderValue::from_static("HIT") },
+            Self::Peer => const { HeaderValue::from_static("PEER") },
+            Self::Stale => const { HeaderValue::from_static("STALE") },
+            Self::Miss => const { HeaderValue::from_static("MISS") },
+        }
+    }
+
+    pub const fn label(self) -> &'static str {
+        match self {
+            Self::Hit => "hit",
+            Self::Peer => "peer",
+            Self::Stale => "stale",
+            Self::Miss => "miss",
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Answer {
+    pub tile: Arc<Tile>,
+    pub outcome: Outcome,
+    /// The name of the node that held or fetched it.
+    pub holder: HeaderValue,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tile_passes_through_each_state_and_an_empty_one_just_expires() {
+        let [ttl, empty_ttl, stale_while_revalidate, stale_if_error] = [100, 10, 20, 50].map(Duration::from_millis);
+        let rules = Freshness { ttl, empty_ttl, max_age: ttl, stale_while_revalidate, stale_if_error };
+        let empty = Tile { content: None, fetched_at: 1000, validator: None };
+        let full = Tile { content: Some(crate::content::transparent().clone()), ..empty.clone() };
+        for (tile, now, expected) in [
+            (&full, 0, State::Fresh),
+            (&full, 1099, State::Fresh),
+            (&full, 1100, State::Stale),
+            (&full, 1120, State::LastResort),
+            (&full, 1150, State::Expired),
+            (&empty, 1009, State::Fresh),
+            (&empty, 1010, State::Expired),
+        ] {
+            assert_eq!(tile.state(&rules, now), expected, "at {now}");
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! `tilefleet node`
+
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::PathBuf,
+    time::Duration,
+};
+
+use anyhow::Context;
+use tilefleet_core::{
+    TOKEN_VARIABLE,
+    spec::{parse_bytes, parse_duration},
+    wire,
+};
+use tilefleet_node::{NodeOptions, RunningNode};
+
+#[derive(clap::Args)]
+#[command(after_help = "The cluster's token comes from TILEFLEET_TOKEN.")]
+pub struct Args {
+    /// The node's identity in the cluster: its pod's name
+    #[arg(long)]
+    name: String,
+    /// The pool that it belongs to
+    #[arg(long)]
+    pool: String,
+    /// Memory for tiles and their bookkeeping, such as 4Gi
+    #[arg(long, value_parser = parse_bytes)]
+    capacity: u64,
+    /// The settings to serve until a plan arrives, as the operator writes them
+    #[arg(long, value_name = "FILE")]
+    settings: PathBuf,
+    /// A name that resolves to all nodes, with their admin port; without it the node waits for a plan
+    #[arg(long, value_name = "HOST:PORT")]
+    peers: Option<String>,
+    /// The address at which peers reach this node
+    #[arg(long, value_name = "IP")]
+    advertise: Option<IpAddr>,
+    /// Where to serve tiles [default: port 7878 of every address]
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Option<SocketAddr>,
+    /// Where to serve metrics, plans and peers [default: port 7879 of every address]
+    #[arg(long, value_name = "ADDRESS")]
+    admin_listen: Option<SocketAddr>,
+    /// How long to keep serving after SIGTERM, while the Service stops sending clients
+    #[arg(long, default_value = "5s", value_parser = parse_duration, value_name = "DURATION")]
+    drain_delay: Duration,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let stopped = crate::signal::stopped();
+    let file = args.settings.display();
+    let settings = std::fs::read(&args.settings).with_context(|| format!("cannot read {file}"))?;
+    let everywhere = match args.advertise {
+        Some(IpAddr::V6(_)) => IpAddr::from(Ipv6Addr::UNSPECIFIED),
+        _ => Ipv4Addr::UNSPECIFIED.into(),
+    };
+    let node = RunningNode::start(NodeOptions {
+        name: args.name,
+        pool: args.pool,
+        capacity: args.capacity,
+        token: std::env::var(TOKEN_VARIABLE).ok().with_context(|| format!("{TOKEN_VARIABLE} must be set"))?,
+        settings: wire::decode(&settings).with_context(|| format!("cannot use {file}"))?,
+        listen: args.listen.unwrap_or((everywhere, 7878).into()),
+        admin_listen: args.admin_listen.unwrap_or((everywhere, 7879).into()),
+        advertise: args.advertise,
+        peers: args.peers,
+        roster: None,
+    })?;
+    tracing::info!(node = node.name(), tiles = %node.tiles(), admin = %node.admin(), "listening");
+    stopped.await;
+    tracing::info!("stopping");
+    node.stop(args.drain_delay).await;
+    Ok(())
+}

@@ -19,7 +19,7 @@ impl Policy for Fifo {
         self.queue.front(0).unwrap_or_default()
     }
 
-    fn swap_remove(&mut self, slot: Slot, _: Tile) {
+    fn swap_remove(&mut self, slot: Slot) {
         self.queue.swap_remove(slot);
     }
 }

@@ -166,7 +166,7 @@ impl Ledger {
         let Tile { key, cost: old_cost } = self.tiles[slot];
         self.tiles[slot].cost = cost;
         self.used = self.used - u64::from(old_cost) + u64::from(cost);
-        self.policy.resize(slot, cost);
+        self.policy.resize(slot, Tile { key, cost });
         let first = evicted.len();
         self.make_room(0, evicted);
         evicted.extract_if(first.., |victim| *victim == key).count() == 0
@@ -203,7 +203,7 @@ impl Ledger {
         if slots.num_buckets() > 5 * tiles.len() + 16 {
             slots.shrink_to(2 * tiles.len(), |&slot| hasher.hash_one(tiles[slot as Slot].key));
         }
-        self.policy.swap_remove(slot, tile);
+        self.policy.swap_remove(slot);
         self.used -= u64::from(tile.cost);
     }
 

@@ -22,7 +22,7 @@ impl Policy for Lfu {
         self.hits.lowest().unwrap_or_default().0
     }
 
-    fn swap_remove(&mut self, slot: Slot, _: Tile) {
+    fn swap_remove(&mut self, slot: Slot) {
         self.hits.swap_remove(slot);
     }
 }

@@ -21,7 +21,7 @@ impl Policy for Lru {
         self.queue.front(0).unwrap_or_default()
     }
 
-    fn swap_remove(&mut self, slot: Slot, _: Tile) {
+    fn swap_remove(&mut self, slot: Slot) {
         self.queue.swap_remove(slot);
     }
 }

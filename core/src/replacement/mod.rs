@@ -43,14 +43,14 @@ trait Policy: Send {
     /// A request was made for a tile that has no slot: it is pinned, or too large to keep.
     fn observe(&mut self, _key: TileKey, _now: Millis) {}
 
-    /// The tile in `slot` now costs `cost`.
-    fn resize(&mut self, _slot: Slot, _cost: u32) {}
+    /// The tile in `slot` has a new cost.
+    fn resize(&mut self, _slot: Slot, _tile: Tile) {}
 
     /// The slot to evict next, which the ledger then removes. `tiles` is indexed by slot, and not empty.
     fn victim(&mut self, tiles: &[Tile], now: Millis) -> Slot;
 
     /// The tile in `slot` leaves, and the one in the last slot moves into its place.
-    fn swap_remove(&mut self, slot: Slot, tile: Tile);
+    fn swap_remove(&mut self, slot: Slot);
 }
 
 fn new_policy(kind: PolicyKind) -> Box<dyn Policy> {

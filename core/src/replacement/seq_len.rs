@@ -109,7 +109,7 @@ impl Policy for SeqLen {
         self.members[slot].is_new = true;
     }
 
-    fn resize(&mut self, slot: Slot, cost: u32) {
+    fn resize(&mut self, slot: Slot, Tile { cost, .. }: Tile) {
         let member = &mut self.members[slot];
         let bytes = &mut self.pool_bytes[usize::from(member.pool)];
         *bytes = *bytes - u64::from(member.cost) + u64::from(cost);
@@ -137,7 +137,7 @@ impl Policy for SeqLen {
         }
     }
 
-    fn swap_remove(&mut self, slot: Slot, _: Tile) {
+    fn swap_remove(&mut self, slot: Slot) {
         let member = self.members.swap_remove(slot);
         self.pool_bytes[usize::from(member.pool)] -= u64::from(member.cost);
         self.pools.swap_remove(slot);

@@ -60,6 +60,12 @@ impl Sampler {
     const RUNS: usize = 4;
     const RUN_LENGTH: usize = 16;
 
+    /// A number below `limit`, the same in every run.
+    pub fn below(&mut self, limit: usize) -> usize {
+        self.draws += 1;
+        ((u128::from(mix(self.draws)) * limit as u128) >> 64) as usize
+    }
+
     /// The lowest of 64 of the `len` slots, or of all if there are no more.
     pub fn lowest(&mut self, len: usize, value: impl Fn(Slot) -> f64) -> Slot {
         let mut lowest = (0, f64::INFINITY);
@@ -74,8 +80,7 @@ impl Sampler {
             return lowest.0;
         }
         for _ in 0..Self::RUNS {
-            self.draws += 1;
-            let start = (mix(self.draws) % len as u64) as usize;
+            let start = self.below(len);
             (start..start + Self::RUN_LENGTH).for_each(|slot| consider(if slot < len { slot } else { slot - len }));
         }
         lowest.0

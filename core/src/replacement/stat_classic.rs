@@ -26,7 +26,7 @@ impl Policy for StatClassic {
         self.stats.lowest().unwrap_or_default().0
     }
 
-    fn swap_remove(&mut self, slot: Slot, _: Tile) {
+    fn swap_remove(&mut self, slot: Slot) {
         self.stats.swap_remove(slot);
         self.last_access.swap_remove(slot);
     }

@@ -36,7 +36,7 @@ impl Policy for Tail {
         })
     }
 
-    fn swap_remove(&mut self, slot: Slot, _: Tile) {
+    fn swap_remove(&mut self, slot: Slot) {
         self.tiles.swap_remove(slot);
     }
 }

@@ -7,6 +7,7 @@ mod manifest_file;
 mod node;
 mod serve;
 mod signal;
+mod simulate;
 
 use std::process::ExitCode;
 
@@ -29,6 +30,8 @@ enum Command {
     Serve(serve::Args),
     /// Validate a manifest and name every fault
     Check(check::Args),
+    /// Replay a trace or a workload, to compare policies and size a cache
+    Simulate(simulate::Args),
     /// Run one cache node (what a pool's pods run)
     Node(node::Args),
 }
@@ -40,6 +43,7 @@ async fn main() -> ExitCode {
     let result = match cli.command {
         Command::Serve(args) => serve::run(args).await,
         Command::Check(args) => check::run(&args),
+        Command::Simulate(args) => simulate::run(args),
         Command::Node(args) => node::run(args).await,
     };
     match result {

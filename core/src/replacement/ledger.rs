@@ -9,6 +9,7 @@ use super::{Policy, Slot, Tile, new_policy, slots::Slots};
 use crate::{Millis, spec::PolicyKind, tile::TileKey};
 
 /// The most that a ledger, its policy and the policy's history spend on one held tile, spare room included.
+/// An empty ledger takes up to 8 KiB.
 pub const BOOKKEEPING_BYTES: u32 = 256;
 
 /// Pinned tiles leave at least the rest to replacement.

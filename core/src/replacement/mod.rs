@@ -64,3 +64,6 @@ fn new_policy(kind: PolicyKind) -> Box<dyn Policy> {
         PolicyKind::Tail => Box::<tail::Tail>::default(),
     }
 }
+
+#[cfg(test)]
+mod tests;

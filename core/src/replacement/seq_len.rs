@@ -144,3 +144,81 @@ impl Policy for SeqLen {
         self.queue.swap_remove(slot);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        replacement::{
+            Ledger,
+            tests::{key, request},
+        },
+        spec::PolicyKind,
+        tile::{Coord, LayerId},
+    };
+
+    /// Fills a store of 15, so that both pools take 3. The first eviction then ranks the first twelve tiles in
+    /// four batches, all under L = 0, and leaves the last three in the receiving pool.
+    fn filled() -> Ledger {
+        let batches = [
+            [(0, 0), (5, 0), (0, 1)], // Three runs of one: CCR 1.
+            [(1, 2), (9, 2), (0, 2)], // A run of two, CCR 1/2, and a run of one.
+            [(2, 3), (0, 3), (1, 3)], // A run of three: CCR 1/3.
+            [(0, 4), (0, 5), (0, 6)], // A column is not a run.
+            [(0, 7), (0, 8), (0, 9)],
+        ];
+        let mut ledger = Ledger::new(PolicyKind::SeqLen, 15);
+        for &(x, y) in batches.as_flattened() {
+            assert_eq!(request(&mut ledger, key(x, y), 1, 0), []);
+        }
+        ledger
+    }
+
+    fn victims(ledger: &mut Ledger, newcomers: impl IntoIterator<Item = (u32, u32)>) -> Vec<(u32, u32)> {
+        let evicted = newcomers.into_iter().flat_map(|(x, y)| request(ledger, key(x, y), 1, 0));
+        evicted.map(|key| (key.coord().x, key.coord().y)).collect()
+    }
+
+    fn scattered(count: u32) -> impl Iterator<Item = (u32, u32)> {
+        (0..count).map(|y| (100, y))
+    }
+
+    #[test]
+    fn longer_runs_leave_first() {
+        assert_eq!(victims(&mut filled(), scattered(7)), [(0, 3), (1, 3), (2, 3), (0, 2), (1, 2), (0, 0), (5, 0)]);
+    }
+
+    #[test]
+    fn a_tile_marked_new_outlives_its_run() {
+        let mut ledger = filled();
+        assert_eq!(victims(&mut ledger, scattered(1)), [(0, 3)]);
+        ledger.touch(key(1, 3), 0);
+        assert_eq!(victims(&mut ledger, [(200, 0), (200, 1)]), [(2, 3), (0, 2)]);
+    }
+
+    #[test]
+    fn a_tile_marked_new_goes_round_the_receiving_pool_again() {
+        let mut ledger = filled();
+        ledger.touch(key(0, 0), 0);
+        // Without (0, 0) the batches shift by one: the run of two is split, as is the run of three.
+        // They are {(5,0) (0,1) (1,2)}, {(9,2) (0,2) (2,3)} and {(0,3) (1,3) (0,4)}.
+        assert_eq!(victims(&mut ledger, scattered(4)), [(0, 3), (1, 3), (5, 0), (0, 1)]);
+    }
+
+    #[test]
+    fn a_recent_long_run_outlasts_old_short_ones() {
+        // The run in row 50 is ranked at the tenth eviction, when L = 1. Its CCR of 1 + 1/3 puts it after the
+        // first single tiles (0 + 1) and those of rows 7 to 9 (1/3 + 1, but older), and before column 100 (1 + 1).
+        let newcomers = scattered(3).chain([(0, 50), (1, 50), (2, 50)]).chain((0..13).map(|y| (200, y)));
+        let victims = victims(&mut filled(), newcomers);
+        assert_eq!(victims[5..12], [(0, 0), (5, 0), (0, 1), (9, 2), (0, 4), (0, 5), (0, 6)]);
+        assert_eq!(victims[12..], [(0, 7), (0, 8), (0, 9), (0, 50), (1, 50), (2, 50), (100, 0)]);
+    }
+
+    #[test]
+    fn a_run_stays_within_one_layer_and_zoom() {
+        assert!(are_adjacent(key(4, 7), key(5, 7)));
+        assert!(!are_adjacent(key(4, 7), key(5, 7).at(Coord::new(19, 5, 7))));
+        assert!(!are_adjacent(key(4, 7), TileKey::new(LayerId(2), key(5, 7).coord())));
+    }
+}

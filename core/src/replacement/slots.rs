@@ -33,6 +33,11 @@ impl<T> Slots<T> {
         }
         item
     }
+
+    #[cfg(test)]
+    pub fn bytes(&self) -> usize {
+        self.0.capacity() * size_of::<T>()
+    }
 }
 
 impl<T> Deref for Slots<T> {

@@ -114,6 +114,11 @@ impl Forecast {
         }
     }
 
+    #[cfg(test)]
+    pub fn bytes(&self) -> usize {
+        self.watches.capacity() * size_of::<Option<Watch>>()
+    }
+
     fn place(&mut self, tag: Tag) -> &mut Option<Watch> {
         let index = tag.spread_over(self.watches.len());
         &mut self.watches[index]

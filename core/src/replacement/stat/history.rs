@@ -165,6 +165,11 @@ impl History {
         }
     }
 
+    #[cfg(test)]
+    pub fn bytes(&self) -> usize {
+        self.buckets.bytes()
+    }
+
     fn index(&self, tag: Tag) -> usize {
         let index = tag.0 as usize & (self.buckets.len().next_power_of_two() - 1);
         if index < self.buckets.len() { index } else { split_from(index) }

@@ -127,3 +127,6 @@ impl Policy for Stat {
         self.fit_memory();
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -59,7 +59,7 @@ enum Section {
     Other,
 }
 
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct UrlTemplate(Vec<Part>);
 
@@ -249,6 +249,13 @@ impl From<UrlTemplate> for String {
             Part::Quadkey => "{quadkey}".into(),
         });
         texts.collect()
+    }
+}
+
+/// By text, since a filled-in variable is a part of its own only until the template is read back.
+impl PartialEq for UrlTemplate {
+    fn eq(&self, other: &Self) -> bool {
+        String::from(self.clone()) == String::from(other.clone())
     }
 }
 

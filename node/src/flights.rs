@@ -28,6 +28,10 @@ impl<K: Copy + Eq + Hash + Send + 'static, V: Clone + Send + Sync + 'static> Fli
         Self { table: Table::default(), limit }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.table.lock().is_empty()
+    }
+
     /// Joins the flight for `key` or starts one; `None` at the limit. The work is a task of its
     /// own, so it goes on when the client that began it hangs up.
     pub fn join<F: Future<Output = V> + Send + 'static>(&self, key: K, work: impl FnOnce() -> F) -> Option<Flight<V>> {

@@ -8,7 +8,10 @@ use std::{
 };
 
 use tilefleet_core::{TOKEN_VARIABLE, settings::Settings};
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::{
+    net::{TcpListener, TcpSocket},
+    time::sleep,
+};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use crate::{
@@ -18,6 +21,8 @@ use crate::{
 };
 
 const BACKLOG: u32 = 4096;
+/// How long requests under way get at shutdown.
+const FINISH_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub struct NodeOptions {
     /// The node's identity in the cluster.
@@ -54,7 +59,6 @@ pub enum StartError {
 pub struct RunningNode {
     node: Arc<Node>,
     tiles: SocketAddr,
-    stop: CancellationToken,
     task: AbortOnDropHandle<()>,
 }
 
@@ -66,9 +70,8 @@ impl RunningNode {
         let admin = SocketAddr::new(options.advertise.unwrap_or(admin.ip()), admin.port());
         let peers = options.peers.take();
         let node = Node::new(options, admin)?;
-        let stop = CancellationToken::new();
-        let task = tokio::spawn(run(node.clone(), tile_listener, admin_listener, peers, stop.clone()));
-        Ok(Self { node, tiles, stop, task: AbortOnDropHandle::new(task) })
+        let task = tokio::spawn(run(node.clone(), tile_listener, admin_listener, peers));
+        Ok(Self { node, tiles, task: AbortOnDropHandle::new(task) })
     }
 
     pub fn name(&self) -> &str {
@@ -94,20 +97,26 @@ impl RunningNode {
     /// Turns unready, serves on for `delay` while load balancers notice, then finishes its requests.
     pub async fn stop(self, delay: Duration) {
         self.node.draining.store(true, Relaxed);
-        tokio::time::sleep(delay).await;
-        self.stop.cancel();
-        let _ = self.task.await;
+        sleep(delay).await;
+        self.node.closing.cancel();
+        let _ = tokio::time::timeout(FINISH_TIMEOUT, self.task).await;
     }
 }
 
-async fn run(node: Arc<Node>, tiles: TcpListener, admin: TcpListener, peers: Option<String>, stop: CancellationToken) {
+async fn run(node: Arc<Node>, tiles: TcpListener, admin: TcpListener, peers: Option<String>) {
     let (tile_port, admin_port) = (TilePort::new(node.clone()), AdminPort::new(node.clone()));
+    let close_admin = CancellationToken::new();
     let serve_tiles = async {
         // Early clients wait in the kernel's queue, so that none is answered from outside the cluster's cache.
-        stop.run_until_cancelled(node.joined.cancelled()).await;
-        server::serve(tiles, move |request| tile_port.clone().answer(request), &stop).await;
+        node.closing.run_until_cancelled(node.joined.cancelled()).await;
+        server::serve(tiles, move |request| tile_port.clone().answer(request), &node.closing).await;
+        // Peers wait on these fetches only while their heartbeats are answered.
+        while !node.flights.is_empty() {
+            sleep(Duration::from_millis(20)).await;
+        }
+        close_admin.cancel();
     };
-    let serve_admin = server::serve(admin, move |request| admin_port.clone().answer(request), &stop);
+    let serve_admin = server::serve(admin, move |request| admin_port.clone().answer(request), &close_admin);
     let upkeep = async {
         tokio::join!(node.join(peers.as_deref()), node.watch_peers(), node.follow_plans(), node.traffic.measure_load())
     };

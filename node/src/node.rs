@@ -59,6 +59,8 @@ pub(crate) struct Node {
     /// Fires once the node knows its cluster as well as it can.
     pub joined: CancellationToken,
     pub draining: AtomicBool,
+    /// Fires when a draining node takes no more work.
+    pub closing: CancellationToken,
     source_client: SourceClient,
     changing_view: Mutex<()>,
 }
@@ -92,6 +94,7 @@ impl Node {
             roster,
             joined: CancellationToken::new(),
             draining: AtomicBool::new(false),
+            closing: CancellationToken::new(),
             source_client: SourceClient::new()?,
             changing_view: Mutex::new(()),
         });
@@ -149,9 +152,7 @@ impl Node {
             Some(layer) => layer.metrics.clone(),
             None => Arc::new(LayerMetrics::new(&settings.name)),
         };
-        // However the token got into a variable, it does not go to a source.
-        let variable = |name: &str| std::env::var(name).ok().filter(|value| !value.contains(&self.token));
-        Arc::new(LiveLayer::new(settings.clone(), source::open(settings, &self.source_client, variable), metrics))
+        Arc::new(LiveLayer::new(settings.clone(), source::open(settings, &self.source_client, &self.token), metrics))
     }
 
     /// Whether the node was told to stop.

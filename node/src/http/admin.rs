@@ -80,8 +80,8 @@ async fn tile(node: &Arc<Node>, path: &str) -> Response {
     let layer = node.view.load().layer_of(key).cloned();
     let found = match (layer, ask) {
         (None, _) => Err(HomeFailure::local(Failure::UnknownLayer)),
-        (Some(layer), Ask::Home) => node.answer_as_home(&layer, key).await.map(Some),
-        (Some(layer), Ask::Stored) => Ok(node.answer_from_store(&layer, key, clock::now())),
+        (Some(layer), Ask::Home) if !node.closing.is_cancelled() => node.answer_as_home(&layer, key).await.map(Some),
+        (Some(layer), Ask::Home | Ask::Stored) => Ok(node.answer_from_store(&layer, key, clock::now())),
         (Some(layer), Ask::Copy) => {
             Ok(node.fresh_tile(&layer, key, clock::now()).map(|tile| node.answer(tile, Outcome::Hit)))
         }

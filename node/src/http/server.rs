@@ -17,8 +17,6 @@ const MAX_CONNECTIONS: usize = 16_384;
 const MAX_HEAD_BYTES: usize = 64 << 10;
 /// Above the 60 s for which most load balancers keep a connection, so that they close it first.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
-/// How long requests under way get at shutdown.
-const FINISH_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub(crate) async fn serve<F>(
     listener: TcpListener,
@@ -52,7 +50,7 @@ pub(crate) async fn serve<F>(
         });
     }
     drop(listener);
-    let _ = tokio::time::timeout(FINISH_TIMEOUT, shutdown.shutdown()).await;
+    shutdown.shutdown().await;
 }
 
 /// Hands a request to an axum router.

@@ -53,14 +53,13 @@ pub(crate) enum SourceError {
     Body(#[from] Flaw),
 }
 
-/// The layer's source. `variable` reads the environment.
-pub(crate) fn open(
-    layer: &Layer,
-    client: &SourceClient,
-    variable: impl Fn(&str) -> Option<String>,
-) -> Result<Box<dyn Source>, SourceError> {
+pub(crate) fn open(layer: &Layer, client: &SourceClient, token: &str) -> Result<Box<dyn Source>, SourceError> {
     let settings::Source::Xyz { url, .. } = &layer.source;
-    let url = url.bind(variable).map_err(|cause| SourceError::Misconfigured(cause.into()))?;
+    let variable = |name: &str| std::env::var(name).ok();
+    // Under whatever name the token got into the environment, it does not go to a source.
+    let holds_token = url.variables().filter_map(variable).any(|value| value.contains(token));
+    let url = if holds_token { Err(TemplateError::Token) } else { url.bind(variable) };
+    let url = url.map_err(|cause| SourceError::Misconfigured(cause.into()))?;
     Ok(Box::new(xyz::Xyz { url, format: layer.format, client: client.clone() }))
 }
 

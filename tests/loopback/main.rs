@@ -1,0 +1,11 @@
+//! The program from outside, over loopback.
+
+mod admin;
+mod check;
+mod cluster;
+mod command_line;
+mod freshness;
+mod membership;
+mod serving;
+mod sources;
+mod support;

@@ -1,0 +1,18 @@
+//! What the loopback tests share.
+
+mod program;
+mod source;
+mod tiles;
+
+use std::time::{Duration, Instant};
+
+pub use self::{program::*, source::*, tiles::*};
+
+/// Polls until `check` holds. The limit is generous, since it is there only to end a failing test.
+pub async fn eventually(what: &str, mut check: impl AsyncFnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_mins(1);
+    while !check().await {
+        assert!(Instant::now() < deadline, "never happened: {what}");
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+}

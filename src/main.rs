@@ -5,6 +5,7 @@ mod local;
 mod logging;
 mod manifest_file;
 mod node;
+mod operator;
 mod serve;
 mod signal;
 mod simulate;
@@ -32,6 +33,10 @@ enum Command {
     Check(check::Args),
     /// Replay a trace or a workload, to compare policies and size a cache
     Simulate(simulate::Args),
+    /// Run the Kubernetes operator (what the Helm chart runs)
+    Operator(operator::Args),
+    /// Print the custom resource definitions
+    Crd(operator::CrdArgs),
     /// Run one cache node (what a pool's pods run)
     Node(node::Args),
 }
@@ -44,6 +49,8 @@ async fn main() -> ExitCode {
         Command::Serve(args) => serve::run(args).await,
         Command::Check(args) => check::run(&args),
         Command::Simulate(args) => simulate::run(args),
+        Command::Operator(args) => operator::run(args).await,
+        Command::Crd(args) => operator::crd(&args),
         Command::Node(args) => node::run(args).await,
     };
     match result {

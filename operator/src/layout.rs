@@ -11,6 +11,7 @@ pub const ADMIN_PORT_NAME: &str = "tilefleet-admin";
 /// Volumes with this prefix are the operator's.
 pub const VOLUME_PREFIX: &str = "tilefleet-";
 pub const SETTINGS_FOLDER: &str = "/etc/tilefleet";
+pub const SETTINGS_KEY: &str = "settings.json";
 
 /// Variables that the operator sets in the cache container, beside the token.
 pub const POD_NAME_VARIABLE: &str = "TILEFLEET_POD_NAME";
@@ -18,8 +19,27 @@ pub const POD_IP_VARIABLE: &str = "TILEFLEET_POD_IP";
 
 /// Labels with this prefix are the operator's.
 pub const LABEL_PREFIX: &str = "tilefleet.dev/";
+pub const CLUSTER_LABEL: &str = "tilefleet.dev/cluster";
+pub const POOL_LABEL: &str = "tilefleet.dev/pool";
+pub const ENTRY_LABEL: &str = "tilefleet.dev/entry";
 
-/// The bytes that a full node keeps resident, bodies in flight aside.
-pub fn least_memory(capacity: u64) -> u64 {
-    (capacity / 100).saturating_mul(115).saturating_add(48 << 20)
+pub fn peers_service(cluster: &str) -> String {
+    format!("{cluster}-peers")
+}
+
+pub fn config_map(cluster: &str) -> String {
+    format!("{cluster}-cache-settings")
+}
+
+pub fn secret(cluster: &str) -> String {
+    format!("{cluster}-cache-token")
+}
+
+pub fn stateful_set(cluster: &str, pool: &str) -> String {
+    format!("{cluster}-{pool}")
+}
+
+/// The mebibytes that a full node keeps resident, bodies in flight aside.
+pub fn resident_mebibytes(capacity: u64) -> u64 {
+    capacity.saturating_mul(115).div_ceil(100 << 20) + 48
 }

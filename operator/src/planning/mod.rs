@@ -4,6 +4,8 @@
 mod client;
 mod courier;
 mod summary;
+#[cfg(test)]
+mod tests;
 
 use std::{
     collections::HashMap,
@@ -132,6 +134,7 @@ impl Planning {
             nodes.truncate(MAX_MEMBERS);
         }
         self.settings = settings;
+        self.summary.target_version = None;
         self.couriers.retain(|node, _| nodes.contains(node));
         for node in &nodes {
             self.couriers.entry(node.clone()).or_insert_with(|| {
@@ -252,6 +255,7 @@ impl Planning {
             .await;
         debug!(version, replicated_tiles, bytes = encoded.len(), "made a plan");
         self.summary.plan_version = version;
+        self.summary.target_version.get_or_insert(version);
         self.summary.replicated_tiles = replicated_tiles;
         self.plans.send_replace(encoded.into());
     }

@@ -8,6 +8,8 @@ use super::Endpoint;
 pub struct Summary {
     /// The last plan made. 0 before the first.
     pub plan_version: u64,
+    /// The first plan made for the present target. `None` until there is one.
+    pub target_version: Option<u64>,
     /// The tiles of which that plan has copies.
     pub replicated_tiles: usize,
     /// The share of the last window's requests that did not wait for a source. `None` if it had none.
@@ -31,6 +33,11 @@ impl Summary {
     /// How many nodes have reported that they hold the last plan.
     pub fn nodes_holding_plan(&self) -> usize {
         self.statuses().filter(|status| self.plan_version > 0 && status.plan_version == self.plan_version).count()
+    }
+
+    /// Whether the node holds a plan with the present target's settings and members.
+    pub fn is_in_step(&self, node: &NodeSummary) -> bool {
+        node.status.as_ref().zip(self.target_version).is_some_and(|(status, first)| status.plan_version >= first)
     }
 
     pub fn statuses(&self) -> impl Iterator<Item = &NodeStatus> {

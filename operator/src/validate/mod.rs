@@ -2,6 +2,8 @@
 
 mod schema;
 mod template;
+#[cfg(test)]
+mod tests;
 
 use serde_json::Value;
 use tilefleet_core::spec::{Cluster, Faults, parse_bytes};

@@ -9,7 +9,7 @@ use tilefleet_core::{
 use super::{amount, entries};
 use crate::layout::{
     ADMIN_PORT, ADMIN_PORT_NAME, CACHE_CONTAINER, LABEL_PREFIX, POD_IP_VARIABLE, POD_NAME_VARIABLE, SETTINGS_FOLDER,
-    TILE_PORT, TILE_PORT_NAME, VOLUME_PREFIX, least_memory,
+    TILE_PORT, TILE_PORT_NAME, VOLUME_PREFIX, resident_mebibytes,
 };
 
 /// `path` is that of the pool's template, which may be malformed anywhere.
@@ -100,12 +100,9 @@ fn cache_container(container: &Value, capacity: &Value, path: &str, faults: &mut
     }
     let bytes = |value: &Value| value.as_u64().or_else(|| amount(value.as_str()?));
     if let (Some(limit), Some(capacity)) = (bytes(&container["resources"]["limits"]["memory"]), bytes(capacity)) {
-        let least = least_memory(capacity);
-        if limit < least {
-            let cause = format!(
-                "a full cache needs {}Mi and would be killed; raise this, leave it out, or lower cacheCapacity",
-                least.div_ceil(1 << 20)
-            );
+        let least = resident_mebibytes(capacity);
+        if limit >> 20 < least {
+            let cause = format!("a full cache needs {least}Mi; raise this, leave it out, or lower cacheCapacity");
             faults.add(format!("{path}.resources.limits.memory"), cause);
         }
     }

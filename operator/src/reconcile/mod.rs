@@ -1,0 +1,89 @@
+//! One reconcile: look up, validate, build, apply, and report what is then running.
+
+mod apply;
+mod failure;
+mod prune;
+
+use k8s_openapi::api::{
+    apps::v1::StatefulSet,
+    core::v1::{ConfigMap, Secret},
+};
+use kube::{Api, Client, ResourceExt, api::ListParams};
+use tilefleet_core::settings::Settings;
+
+pub use self::{apply::Memory, failure::Failure};
+use crate::{
+    build::{Blueprint, NodeImage, Token, settings_in},
+    layout::{self, CLUSTER_LABEL},
+    resource::{TileCacheCluster, controls},
+    validate,
+};
+
+/// What a resource owns. After a bad edit, that is what its last good one made.
+#[derive(Clone, Default)]
+pub struct Running {
+    pub settings: Option<Settings>,
+    pub token: Option<Token>,
+    pub stateful_sets: Vec<StatefulSet>,
+}
+
+pub struct Outcome {
+    pub generation: i64,
+    /// Why that generation of the spec is not in force, if it is not.
+    pub failure: Option<Failure>,
+    pub running: Running,
+}
+
+/// Fails only when what is running could not be read.
+pub async fn reconcile(
+    client: &Client,
+    resource: &TileCacheCluster,
+    image: &NodeImage,
+    memory: &mut Memory,
+) -> Result<Outcome, Failure> {
+    let mut running = look_up(client, resource).await?;
+    let converged = converge(client, resource, image, &running, memory).await;
+    if matches!(converged, Ok(Wrote(true)) | Err(Failure::Api(_) | Failure::Refused(_))) {
+        running = look_up(client, resource).await?;
+    }
+    Ok(Outcome { generation: resource.stamp().generation, failure: converged.err(), running })
+}
+
+struct Wrote(bool);
+
+async fn converge(
+    client: &Client,
+    resource: &TileCacheCluster,
+    image: &NodeImage,
+    running: &Running,
+    memory: &mut Memory,
+) -> Result<Wrote, Failure> {
+    let cluster = validate(&resource.name_any(), &resource.spec.0).map_err(Failure::Invalid)?;
+    let token = running.token.clone().unwrap_or_else(Token::generate);
+    let objects = Blueprint { resource, cluster: &cluster, token: &token, image }.build().map_err(Failure::Invalid)?;
+    let applied = apply::apply(client, resource, &objects, running.token.is_none(), memory).await?;
+    let pruned = prune::prune(client, resource, &cluster.settings, &running.stateful_sets).await?;
+    Ok(Wrote(applied || pruned))
+}
+
+async fn look_up(client: &Client, resource: &TileCacheCluster) -> Result<Running, Failure> {
+    let (name, namespace) = (resource.name_any(), resource.namespace().unwrap_or_default());
+    // Such a name is no label value. Validation refuses it, so nothing was ever made for it.
+    if name.len() > 63 {
+        return Ok(Running::default());
+    }
+    let (config_map, secret, stateful_sets) = tokio::try_join!(
+        async { Api::<ConfigMap>::namespaced(client.clone(), &namespace).get_opt(&layout::config_map(&name)).await },
+        async { Api::<Secret>::namespaced(client.clone(), &namespace).get_opt(&layout::secret(&name)).await },
+        async {
+            let ours = ListParams::default().labels(&format!("{CLUSTER_LABEL}={name}"));
+            Api::<StatefulSet>::namespaced(client.clone(), &namespace).list(&ours).await
+        },
+    )
+    .map_err(|error| Failure::api("reading the cluster's objects", &error))?;
+    Ok(Running {
+        settings: config_map.filter(|found| controls(resource, found)).as_ref().and_then(settings_in),
+        token: secret.filter(|found| controls(resource, found)).as_ref().and_then(Token::read),
+        stateful_sets: stateful_sets.into_iter().filter(|found| controls(resource, found)).collect(),
+    })
+}

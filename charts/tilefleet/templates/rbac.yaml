@@ -1,0 +1,57 @@
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: {{ include "tilefleet.name" . }}
+  namespace: {{ .Release.Namespace | quote }}
+  labels:
+    {{- include "tilefleet.labels" . | nindent 4 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ include "tilefleet.name" . }}
+  labels:
+    {{- include "tilefleet.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [tilefleet.dev]
+    resources: [tilecacheclusters]
+    verbs: [list, watch]
+  - apiGroups: [tilefleet.dev]
+    resources: [tilecacheclusters/status]
+    verbs: [patch]
+  # For blockOwnerDeletion in owner references. The operator sets no finalizers.
+  - apiGroups: [tilefleet.dev]
+    resources: [tilecacheclusters/finalizers]
+    verbs: [update]
+  - apiGroups: [apps]
+    resources: [statefulsets]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [""]
+    resources: [configmaps, services]
+    verbs: [get, list, watch, create, patch]
+  # Each cluster's token.
+  - apiGroups: [""]
+    resources: [secrets]
+    verbs: [get, create]
+  # Pods are created only as dry runs, to try a template before it replaces a working one.
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [list, watch, create]
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: {{ include "tilefleet.name" . }}
+  labels:
+    {{- include "tilefleet.labels" . | nindent 4 }}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: ClusterRole
+  name: {{ include "tilefleet.name" . }}
+subjects:
+  - kind: ServiceAccount
+    name: {{ include "tilefleet.name" . }}
+    namespace: {{ .Release.Namespace | quote }}

@@ -1,0 +1,33 @@
+//! The chart.
+
+use crate::support::{CRD, Cache, Release, assert_restricted, assert_valid_on_current_kubernetes, helm, kubectl};
+
+#[test]
+#[ignore = "needs a Kubernetes cluster"]
+fn the_chart_installs_with_or_after_the_crd() {
+    let release = Release::alone();
+    helm("lint charts/tilefleet --strict").unwrap();
+    let render = |values: &str| helm(&format!("template tilefleet charts/tilefleet --set {values}")).unwrap();
+    let rendered = render("priorityClassName=high,nodeSelector.disk=ssd,imagePullSecrets[0].name=pull,podLabels.a=b");
+    assert!(rendered.contains("kind: CustomResourceDefinition"));
+    assert!(!render("crds.install=false").contains("kind: CustomResourceDefinition"));
+    assert_valid_on_current_kubernetes(&rendered);
+
+    kubectl("apply -f crds/").unwrap();
+    release.install();
+    assert_restricted(&Release::pod());
+    for forbidden in ["list secrets", "delete pods", "delete services", "patch tilecacheclusters"] {
+        let answer = kubectl(&format!("auth can-i {forbidden} {}", Release::impersonation())).unwrap_err();
+        assert!(answer.ends_with("no\n"), "{answer}");
+    }
+    let namespace = Cache::new(&release);
+    namespace.kubectl("create --dry-run=server -f examples/cluster.yaml -f examples/sidecar.yaml").unwrap();
+    drop(namespace);
+    helm("uninstall tilefleet --wait").unwrap();
+    kubectl(&format!("delete {CRD}")).unwrap();
+
+    release.install();
+    helm("upgrade tilefleet charts/tilefleet --wait").unwrap();
+    helm("uninstall tilefleet --wait").unwrap();
+    kubectl(&format!("get {CRD}")).expect("an uninstall keeps the CRD, and so the caches");
+}

@@ -8,7 +8,7 @@ mod tests;
 use serde_json::Value;
 use tilefleet_core::spec::{Cluster, Faults, parse_bytes};
 
-use crate::layout::{POD_IP_VARIABLE, POD_NAME_VARIABLE};
+use crate::layout::{self, POD_IP_VARIABLE, POD_NAME_VARIABLE};
 
 /// Validates a resource's name and `spec`, and names all its faults at once.
 pub fn validate(name: &str, spec: &Value) -> Result<Cluster, Faults> {
@@ -21,6 +21,10 @@ pub fn validate(name: &str, spec: &Value) -> Result<Cluster, Faults> {
         let (path, source) = (format!("{path}.valueFrom"), &variable["valueFrom"]);
         if let Some(fields) = source.as_object() {
             schema::VALUE_FROM.check(source, &path, &mut faults);
+            if source["secretKeyRef"]["name"] == layout::secret(name) {
+                faults
+                    .add(format!("{path}.secretKeyRef.name"), "holds the cluster's token, which no source may be sent");
+            }
             if fields.values().filter(|field| !field.is_null()).count() != 1 {
                 faults.add(path, "must hold exactly one source, such as secretKeyRef");
             }

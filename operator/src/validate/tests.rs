@@ -100,3 +100,10 @@ fn all_faults_come_in_one_pass() {
     ];
     assert_eq!(fields, expected);
 }
+
+#[test]
+fn no_variable_can_hold_the_token() {
+    let mut spec = spec();
+    spec["env"] = json!([{"name": "A", "valueFrom": {"secretKeyRef": {"name": "maps-cache-token", "key": "token"}}}]);
+    assert!(faults(&spec)[0].starts_with("spec.env[0].valueFrom.secretKeyRef.name: holds the cluster's token"));
+}

@@ -12,6 +12,7 @@ mod lifecycle;
 mod lookup;
 mod metrics;
 mod node;
+mod page;
 mod peers;
 mod source;
 mod store;

@@ -3,6 +3,6 @@
 pub(crate) mod admin;
 mod catalog;
 pub(crate) mod public;
-mod reply;
+pub(crate) mod reply;
 pub(crate) mod server;
 mod xyz;

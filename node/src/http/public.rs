@@ -11,7 +11,7 @@ use axum::{
 use hyper::body::Incoming;
 
 use super::{catalog, reply, server, xyz};
-use crate::node::Node;
+use crate::{node::Node, page};
 
 const METHODS: &str = "GET, HEAD, OPTIONS";
 
@@ -24,7 +24,7 @@ pub(crate) struct TilePort {
 impl TilePort {
     pub fn new(node: Arc<Node>) -> Arc<Self> {
         let not_found = || async { reply::error(StatusCode::NOT_FOUND, xyz::PATH_HELP) };
-        let router = catalog::routes().fallback(not_found).with_state(node.clone());
+        let router = catalog::routes().merge(page::routes()).fallback(not_found).with_state(node.clone());
         Arc::new(Self { node, router })
     }
 

@@ -37,8 +37,7 @@ pub(super) async fn tile(layer: &LiveLayer, Answer { tile, outcome, holder }: An
     };
     let must_gunzip = content.is_gzipped && !accepts_gzip(request);
     let etag = if must_gunzip { content.plain_etag() } else { content.etag.clone() };
-    let is_held = items(request, &header::IF_NONE_MATCH)
-        .any(|held| held == "*" || held.strip_prefix("W/").unwrap_or(held) == etag);
+    let is_held = is_held(request, etag.as_bytes());
     headers.insert(header::ETAG, etag);
     if content.is_gzipped {
         headers.insert(header::VARY, const { HeaderValue::from_static("Accept-Encoding") });
@@ -79,8 +78,14 @@ fn respond(status: StatusCode, headers: HeaderMap, body: Body) -> Response {
     response
 }
 
+/// Whether the client already has the version with this ETag, by weak comparison (RFC 9110, 13.1.2).
+pub(crate) fn is_held(request: &HeaderMap, etag: &[u8]) -> bool {
+    items(request, &header::IF_NONE_MATCH)
+        .any(|held| held == "*" || held.strip_prefix("W/").unwrap_or(held).as_bytes() == etag)
+}
+
 /// RFC 9110, 12.5.3. With no header any coding would be allowed, but clients that send none decode none.
-fn accepts_gzip(request: &HeaderMap) -> bool {
+pub(crate) fn accepts_gzip(request: &HeaderMap) -> bool {
     let mut by_wildcard = false;
     for item in items(request, &header::ACCEPT_ENCODING) {
         let (coding, parameter) = item.split_once(';').unwrap_or((item, ""));

@@ -1,6 +1,7 @@
 //! The `tilefleet` program: arguments and wiring.
 
 mod check;
+mod demo;
 mod local;
 mod logging;
 mod manifest_file;
@@ -27,6 +28,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Watch three unequal nodes cache a built-in world map; needs no network
+    Demo(demo::Args),
     /// Run a manifest, or cache one source, without Kubernetes
     Serve(serve::Args),
     /// Validate a manifest and name every fault
@@ -46,6 +49,7 @@ async fn main() -> ExitCode {
     let cli = Cli::parse();
     logging::start(cli.log_format);
     let result = match cli.command {
+        Command::Demo(args) => demo::run(args).await,
         Command::Serve(args) => serve::run(args).await,
         Command::Check(args) => check::run(&args),
         Command::Simulate(args) => simulate::run(args),

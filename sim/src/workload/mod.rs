@@ -9,6 +9,7 @@ use std::{fmt, str::FromStr, time::Duration};
 
 use tilefleet_core::tile::MAX_ZOOM;
 
+pub use self::places::CITIES;
 use self::{roaming::Roaming, zipf::Zipf};
 use crate::Request;
 

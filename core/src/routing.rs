@@ -41,19 +41,21 @@ impl Router {
     pub fn home(&self, key: TileKey, layer: &Layer, is_usable: impl Fn(MemberIndex) -> bool) -> Option<MemberIndex> {
         let Coord { z, x, y } = key.coord();
         let block = key.at(Coord::new(z, x / BLOCK_SIDE, y / BLOCK_SIDE)).stable_hash();
-        (0..)
-            .zip(self.members.iter().zip(&self.seeds))
-            .filter(|(index, (member, _))| layer.is_homed_in(&member.pool) && is_usable(*index))
-            .map(|(index, (member, seed))| (index, score(block ^ seed, member.weight)))
-            .max_by(|a, b| a.1.total_cmp(&b.1))
-            .map(|(index, _)| index)
+        let (mut home, mut best) = (None, 0.0);
+        for (index, (member, seed)) in (0..).zip(self.members.iter().zip(&self.seeds)) {
+            let uniform = ((mix(block ^ seed) >> 12) as f64 + 0.5) / (1u64 << 52) as f64;
+            let weight = f64::from(member.weight.max(1));
+            // Since 1 - u <= -ln u, most members are ruled out without taking a logarithm.
+            if weight >= best * (1.0 - uniform) && layer.is_homed_in(&member.pool) && is_usable(index) {
+                // The greatest of these scores falls to each member in proportion to its weight.
+                let score = weight / -uniform.ln();
+                if score >= best {
+                    (home, best) = (Some(index), score);
+                }
+            }
+        }
+        home
     }
-}
-
-/// The greatest of these scores falls to each member in proportion to its weight.
-fn score(hash: u64, weight: u32) -> f64 {
-    let uniform = ((mix(hash) >> 12) as f64 + 0.5) / (1u64 << 52) as f64;
-    f64::from(weight.max(1)) / -uniform.ln()
 }
 
 /// A weight in proportion to a node's memory, for when nothing is known of its load.
@@ -75,7 +77,7 @@ pub struct Candidate {
 pub fn choose_holder(candidates: &[Candidate], draw: f64) -> Option<MemberIndex> {
     let headroom = |candidate: &Candidate| {
         let spc = f64::from(candidate.spc.unwrap_or(u32::MAX));
-        (spc - candidate.load).max(spc * 0.01)
+        (spc - candidate.load.max(0.0)).max(spc * 0.01)
     };
     let mut left = draw * candidates.iter().map(headroom).sum::<f64>();
     let chosen = candidates.iter().find(|candidate| {

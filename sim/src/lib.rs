@@ -1,5 +1,6 @@
 //! Replays traces and synthetic workloads through the production policies, routing and planner.
 
+pub mod cluster;
 pub mod replay;
 pub mod trace;
 pub mod workload;

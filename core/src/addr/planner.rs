@@ -24,6 +24,8 @@ const REQUESTS_TO_ENTER: f32 = 5.0;
 const REQUESTS_PER_COPY: f32 = 2.0;
 /// A tile keeps its copies until it falls to this share of what would earn them.
 const RETENTION: f32 = 0.2;
+/// A plan moves one copy in this many for balance alone.
+const COPIES_PER_MOVE: usize = 100;
 /// The most copies in one plan.
 const MAX_COPIES: usize = 2_000_000;
 /// The most JSON that a replica takes without its holders, and that each holder adds.
@@ -39,6 +41,8 @@ pub struct Planner {
     last_replicas: Vec<Replica>,
     /// Windows seen since `resume`, while they are too few to judge the copies that it brought.
     probation: Option<u32>,
+    /// Whether a window came since the last plan.
+    has_news: bool,
 }
 
 /// A tile of the replica set.
@@ -64,7 +68,8 @@ impl Planner {
         }
         let mut reports: Vec<_> = reports.iter().collect();
         reports.sort_by_key(|report| &report.status.name);
-        self.history.observe(settings, reports.iter().map(|report| &report.accesses));
+        self.history.observe(settings, &reports);
+        self.has_news = true;
         for report in reports {
             self.weights.observe(settings.replication.window, report);
         }
@@ -88,6 +93,7 @@ impl Planner {
     fn remember(&mut self, plan: &Plan) {
         self.last_names = plan.members.iter().map(|member| member.name.clone()).collect();
         self.last_replicas.clone_from(&plan.replicas);
+        self.has_news = false;
     }
 
     /// The layers that have traffic, each with its share.
@@ -106,7 +112,7 @@ impl Planner {
     fn replicas(&self, plan: &Plan, demand: &[(&Layer, f32)]) -> Vec<Replica> {
         let Plan { settings, members, .. } = plan;
         let capacity = members.iter().fold(0, |sum: u64, member| sum.saturating_add(member.capacity));
-        let mut board = Board::new(settings, members, *self.history.decay());
+        let mut board = Board::new(settings, members, &self.history);
         self.add_unlisted_load(&mut board, members, demand);
         let mut selected = self.select(plan, capacity, &mut board);
 
@@ -117,11 +123,17 @@ impl Planner {
         selected.iter_mut().for_each(|tile| board.admit(&mut tile.holding));
         // Drops come first, to make room.
         for (tile, &copies) in selected.iter_mut().zip(&copies) {
-            let kept = tile.holding.holders.len().min(copies.into());
-            board.resize(&mut tile.holding, kept);
+            board.shrink(&mut tile.holding, copies.into());
         }
         for (tile, &copies) in selected.iter_mut().zip(&copies) {
-            board.resize(&mut tile.holding, copies.into());
+            board.grow(&mut tile.holding, copies.into());
+        }
+        if self.has_news && self.probation.is_none() {
+            let planned: usize = selected.iter().map(|tile| tile.holding.holders.len()).sum();
+            let mut moves_left = planned.div_ceil(COPIES_PER_MOVE);
+            for tile in &mut selected {
+                moves_left -= usize::from(moves_left > 0 && board.relieve(&mut tile.holding));
+            }
         }
 
         let mut room = MAX_DOCUMENT_BYTES.saturating_sub(wire::encode(plan).len());
@@ -144,8 +156,10 @@ impl Planner {
         let mean = self.history.mean_popularity(capacity as f32 / mean_cost.unwrap_or(1).max(1) as f32);
         let threshold = mean.max(REQUESTS_TO_ENTER);
 
-        let seen =
-            self.history.tiles().iter().map(|tile| (tile.key, tile.cost, &tile.counts, self.history.popularity(tile)));
+        let seen = self.history.tiles().iter().map(|tile| {
+            let popularity = if self.history.is_deserted(tile) { 0.0 } else { self.history.popularity(tile) };
+            (tile.key, tile.cost, &tile.counts, popularity)
+        });
         let unseen = (self.last_replicas.iter())
             .filter(|replica| self.probation.is_some() && self.history.tile(replica.key).is_none())
             .map(|replica| (replica.key, mean_cost.unwrap_or(1), &[0.0; _], 0.0));

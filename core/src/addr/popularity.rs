@@ -1,17 +1,21 @@
 //! Step 1: each tile's requests over the recent windows, with Gaussian decay (eq. 1 and 2).
 
+use std::collections::BTreeMap;
+
 use foldhash::HashMap;
 
 use crate::{
     settings::Settings,
     tile::TileKey,
-    wire::{Accesses, MAX_REPLICATED_TILES},
+    wire::{MAX_REPLICATED_TILES, WindowReport},
 };
 
 /// The history's length. A slot is one window, or several where σ is above 5.
 pub(super) const SLOTS: usize = 16;
 /// Windows older than this many σ would weigh about 1%, and are forgotten.
 const HORIZON_IN_SIGMAS: f64 = 3.0;
+/// A silence in which this many requests were due is not chance.
+const MISSED_REQUESTS: f32 = 8.0;
 /// At this many tiles, the least popular quarter is forgotten.
 const MAX_TILES: usize = 2 * MAX_REPLICATED_TILES;
 
@@ -35,21 +39,35 @@ pub(super) struct Tile {
 }
 
 #[derive(Debug, Default)]
+struct Entered {
+    requests: Profile,
+    seconds: Profile,
+}
+
+#[derive(Debug, Default)]
 pub(super) struct History {
     tiles: Vec<Tile>,
     positions: HashMap<TileKey, u32>,
     windows: [u32; SLOTS],
+    seconds: Profile,
     requests: Profile,
+    /// The requests that entered each node, by its name.
+    entered: BTreeMap<String, Entered>,
     /// Tiles that nodes saw and left out of their reports.
     unlisted: Profile,
+    sigma: f64,
     decay: Profile,
 }
 
 impl History {
     /// Adds one window.
-    pub fn observe<'a>(&mut self, settings: &Settings, reports: impl Iterator<Item = &'a Accesses>) {
+    pub fn observe(&mut self, settings: &Settings, reports: &[&WindowReport]) {
         self.open_window(sigma(settings));
-        for accesses in reports {
+        self.seconds[0] += reports.iter().map(|report| report.elapsed_ms).max().unwrap_or(0) as f32 / 1000.0;
+        for WindowReport { status, elapsed_ms, accesses, .. } in reports {
+            let entered = self.entered.entry(status.name.clone()).or_default();
+            entered.requests[0] += accesses.requests as f32;
+            entered.seconds[0] += *elapsed_ms as f32 / 1000.0;
             self.requests[0] += accesses.requests as f32;
             self.unlisted[0] += accesses.distinct.saturating_sub(accesses.tiles.len() as u64) as f32;
             for counted in &accesses.tiles {
@@ -79,6 +97,26 @@ impl History {
         &self.requests
     }
 
+    /// The decayed length of the history. Popularity over this is requests a second.
+    pub fn seconds(&self) -> f32 {
+        dot(&self.seconds, &self.decay)
+    }
+
+    /// The requests a second that enter a node, if it has reported.
+    pub fn entry_rate(&self, name: &str) -> Option<f32> {
+        let entered = self.entered.get(name)?;
+        Some(dot(&entered.requests, &self.decay) / dot(&entered.seconds, &self.decay)).filter(|rate| rate.is_finite())
+    }
+
+    /// Whether a tile's requests have stopped too abruptly for chance. Decay alone would leave the
+    /// copies of a crowd that has gone in place for 3σ windows.
+    pub fn is_deserted(&self, tile: &Tile) -> bool {
+        let silent = tile.counts.iter().take_while(|count| **count == 0.0).count();
+        let windows = |slots: &[u32]| slots.iter().sum::<u32>() as f32;
+        let (quiet, before) = (windows(&self.windows[..silent]), windows(&self.windows[silent..]));
+        quiet >= self.sigma.max(3.0) as f32 && tile.counts.iter().sum::<f32>() / before * quiet >= MISSED_REQUESTS
+    }
+
     /// The tile's decayed count of requests. This is ξ, but for a factor that all tiles share.
     pub fn popularity(&self, tile: &Tile) -> f32 {
         dot(&tile.counts, &self.decay)
@@ -97,10 +135,16 @@ impl History {
     }
 
     fn open_window(&mut self, sigma: f64) {
+        self.sigma = sigma;
         let horizon = HORIZON_IN_SIGMAS * sigma;
         if f64::from(self.windows[0]) >= horizon / (SLOTS - 1) as f64 {
             shift(&mut self.windows);
+            shift(&mut self.seconds);
             shift(&mut self.requests);
+            for entered in self.entered.values_mut() {
+                shift(&mut entered.requests);
+                shift(&mut entered.seconds);
+            }
             shift(&mut self.unlisted);
             self.tiles.iter_mut().for_each(|tile| shift(&mut tile.counts));
         }
@@ -113,6 +157,7 @@ impl History {
             if newest == 0.0 || oldest < horizon { (-age * age / (2.0 * sigma * sigma)).exp() as f32 } else { 0.0 }
         });
         let decay = self.decay;
+        self.entered.retain(|_, entered| dot(&entered.seconds, &decay) > 0.0);
         self.tiles.retain(|tile| dot(&tile.counts, &decay) > 0.0);
         self.reindex();
     }

@@ -3,7 +3,7 @@
 use std::{
     fs,
     io::{self, Write},
-    path::PathBuf,
+    path::{Path, PathBuf},
     time::Duration,
 };
 
@@ -12,10 +12,13 @@ use clap::builder::RangedU64ValueParser;
 use tilefleet_core::spec::{parse_bytes, parse_duration};
 use tilefleet_sim::{
     Request,
+    cluster::{self, Strategy},
     replay::{Capacity, Contender, Experiment},
     trace::{MAX_REQUESTS, Trace},
     workload::Workload,
 };
+
+use crate::manifest_file;
 
 const DEFAULT_WORKLOAD_REQUESTS: usize = 1_000_000;
 
@@ -46,6 +49,13 @@ pub struct Args {
     /// What a miss adds to the modelled response time
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "100ms")]
     source_time: Duration,
+    /// Replay through the cluster of this manifest, in place of one cache
+    #[arg(short, long, value_name = "FILE", conflicts_with_all = ["policy", "capacity", "source_time", "svg"])]
+    file: Option<PathBuf>,
+    /// With --file, any of addr (Tilefleet), addr-random (its copies on random nodes), hash (equal
+    /// weights, LRU) and independent (each node alone, LRU) [default: addr,hash,independent]
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    strategy: Vec<Strategy>,
     /// Print JSON in place of a table
     #[arg(long)]
     json: bool,
@@ -55,6 +65,10 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
+    if let Some(file) = &args.file {
+        return run_cluster(&args, file);
+    }
+    anyhow::ensure!(args.strategy.is_empty(), "--strategy needs a cluster; name its manifest with --file");
     if let (Some(svg), Some(trace)) = (&args.svg, &args.trace) {
         let is_trace = svg.canonicalize().is_ok_and(|svg| trace.canonicalize().is_ok_and(|trace| svg == trace));
         anyhow::ensure!(!is_trace, "--svg would overwrite the trace {}", trace.display());
@@ -67,6 +81,24 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         fs::write(&path, report.svg()?).with_context(|| format!("cannot write the chart {}", path.display()))?;
     }
     Ok(())
+}
+
+fn run_cluster(args: &Args, file: &Path) -> anyhow::Result<()> {
+    anyhow::ensure!(
+        file != "-" || args.trace.as_deref() != Some(file),
+        "the trace and --file cannot both come from standard input"
+    );
+    let experiment =
+        cluster::Experiment { cluster: &manifest_file::load_one(file)?, tile_size: args.tile_size, seed: args.seed };
+    let requests = requests(args)?;
+    let usual = [Strategy::Addr, Strategy::Hash, Strategy::Independent];
+    let strategies = if args.strategy.is_empty() { &usual[..] } else { &args.strategy };
+    let outcomes = (strategies.iter().map(|&strategy| experiment.run(strategy, &requests)))
+        .collect::<Result<Vec<_>, _>>()
+        .with_context(|| format!("cannot simulate {}", file.display()))?;
+    let text =
+        if args.json { serde_json::to_string_pretty(&outcomes)? + "\n" } else { cluster::Table(&outcomes).to_string() };
+    Ok(print(&text)?)
 }
 
 fn requests(args: &Args) -> anyhow::Result<Vec<Request>> {

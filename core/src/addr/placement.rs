@@ -10,9 +10,10 @@ use crate::{
     wire::{Member, MemberIndex},
 };
 
-/// A node may give this many times `budgetPercent` of its own memory to copies, since the hottest
-/// tiles belong on small nodes too.
-const NODE_BUDGET_MULTIPLE: u64 = 3;
+/// A node may give this many times `budgetPercent` of its own memory to copies, up to a limit.
+/// Hot tiles bring the most load for each byte, so they are what puts a small, fast node to use.
+const NODE_BUDGET_MULTIPLE: u64 = 6;
+const NODE_PERCENT_LIMIT: u64 = 60;
 /// Beside nodes that have an SPC, one without counts as this many times the fastest.
 const UNLIMITED_POWER: f32 = 4.0;
 /// A node must answer every request that enters it for a tile that it holds, and no weight can take
@@ -61,7 +62,7 @@ impl Board {
     pub fn new(settings: &Settings, members: &[Member], history: &History) -> Self {
         let fastest = members.iter().filter_map(|member| member.spc).max();
         let percent = u64::from(settings.replication.budget_percent);
-        let node_percent = (percent * NODE_BUDGET_MULTIPLE).min(percent.max(50));
+        let node_percent = (percent * NODE_BUDGET_MULTIPLE).min(percent.max(NODE_PERCENT_LIMIT));
         let node = |(member, entering): (&Member, f32)| Node {
             load: Profile::default(),
             power: match (member.spc, fastest) {

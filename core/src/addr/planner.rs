@@ -120,7 +120,9 @@ impl Planner {
         let bytes = percent_of(capacity, settings.replication.budget_percent.into());
         let copies = seats::allot(&claims, Budget { bytes, copies: MAX_COPIES });
 
-        selected.iter_mut().for_each(|tile| board.admit(&mut tile.holding));
+        for tile in &mut selected {
+            board.admit(&mut tile.holding);
+        }
         // Drops come first, to make room.
         for (tile, &copies) in selected.iter_mut().zip(&copies) {
             board.shrink(&mut tile.holding, copies.into());
@@ -156,10 +158,8 @@ impl Planner {
         let mean = self.history.mean_popularity(capacity as f32 / mean_cost.unwrap_or(1).max(1) as f32);
         let threshold = mean.max(REQUESTS_TO_ENTER);
 
-        let seen = self.history.tiles().iter().map(|tile| {
-            let popularity = if self.history.is_deserted(tile) { 0.0 } else { self.history.popularity(tile) };
-            (tile.key, tile.cost, &tile.counts, popularity)
-        });
+        let seen =
+            self.history.tiles().iter().map(|tile| (tile.key, tile.cost, &tile.counts, self.history.popularity(tile)));
         let unseen = (self.last_replicas.iter())
             .filter(|replica| self.probation.is_some() && self.history.tile(replica.key).is_none())
             .map(|replica| (replica.key, mean_cost.unwrap_or(1), &[0.0; _], 0.0));

@@ -38,6 +38,16 @@ pub(super) struct Tile {
     pub counts: Profile,
 }
 
+impl Tile {
+    /// Whether its requests have stopped too abruptly for chance. Decay alone would leave the copies
+    /// of a crowd that has gone in place for 3σ windows.
+    fn is_deserted(&self, windows: &[u32; SLOTS], sigma: f64) -> bool {
+        let silent = self.counts.iter().take_while(|count| **count == 0.0).count();
+        let [quiet, before] = [&windows[..silent], &windows[silent..]].map(|slots| slots.iter().sum::<u32>() as f32);
+        quiet >= sigma.max(3.0) as f32 && self.counts.iter().sum::<f32>() / before * quiet >= MISSED_REQUESTS
+    }
+}
+
 #[derive(Debug, Default)]
 struct Entered {
     requests: Profile,
@@ -55,7 +65,6 @@ pub(super) struct History {
     entered: BTreeMap<String, Entered>,
     /// Tiles that nodes saw and left out of their reports.
     unlisted: Profile,
-    sigma: f64,
     decay: Profile,
 }
 
@@ -77,6 +86,10 @@ impl History {
                 tile.counts[0] += counted.count as f32;
             }
         }
+        let is_alive =
+            |tile: &Tile| dot(&tile.counts, &self.decay) > 0.0 && !tile.is_deserted(&self.windows, sigma(settings));
+        self.tiles.retain(is_alive);
+        self.reindex();
     }
 
     pub fn tiles(&self) -> &[Tile] {
@@ -108,15 +121,6 @@ impl History {
         Some(dot(&entered.requests, &self.decay) / dot(&entered.seconds, &self.decay)).filter(|rate| rate.is_finite())
     }
 
-    /// Whether a tile's requests have stopped too abruptly for chance. Decay alone would leave the
-    /// copies of a crowd that has gone in place for 3σ windows.
-    pub fn is_deserted(&self, tile: &Tile) -> bool {
-        let silent = tile.counts.iter().take_while(|count| **count == 0.0).count();
-        let windows = |slots: &[u32]| slots.iter().sum::<u32>() as f32;
-        let (quiet, before) = (windows(&self.windows[..silent]), windows(&self.windows[silent..]));
-        quiet >= self.sigma.max(3.0) as f32 && tile.counts.iter().sum::<f32>() / before * quiet >= MISSED_REQUESTS
-    }
-
     /// The tile's decayed count of requests. This is ξ, but for a factor that all tiles share.
     pub fn popularity(&self, tile: &Tile) -> f32 {
         dot(&tile.counts, &self.decay)
@@ -135,7 +139,6 @@ impl History {
     }
 
     fn open_window(&mut self, sigma: f64) {
-        self.sigma = sigma;
         let horizon = HORIZON_IN_SIGMAS * sigma;
         if f64::from(self.windows[0]) >= horizon / (SLOTS - 1) as f64 {
             shift(&mut self.windows);
@@ -158,8 +161,6 @@ impl History {
         });
         let decay = self.decay;
         self.entered.retain(|_, entered| dot(&entered.seconds, &decay) > 0.0);
-        self.tiles.retain(|tile| dot(&tile.counts, &decay) > 0.0);
-        self.reindex();
     }
 
     fn entry(&mut self, key: TileKey) -> &mut Tile {
@@ -191,4 +192,36 @@ pub(super) fn sigma(settings: &Settings) -> f64 {
 fn shift<T: Copy + Default>(slots: &mut [T; SLOTS]) {
     slots.copy_within(..SLOTS - 1, 1);
     slots[0] = T::default();
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tile::{Coord, LayerId};
+
+    fn key(number: u32) -> TileKey {
+        TileKey::new(LayerId(1), Coord::new(20, number, 0))
+    }
+
+    #[test]
+    fn a_window_weighs_the_gaussian_of_its_age() {
+        let mut history = History::default();
+        for count in [1000.0, 100.0, 10.0] {
+            history.open_window(2.0);
+            history.entry(key(0)).counts[0] = count;
+        }
+        // 10 + 100 e^(-1/8) + 1000 e^(-4/8)
+        assert!((history.popularity(&history.tiles()[0]) - 704.78).abs() < 0.01);
+    }
+
+    #[test]
+    fn a_full_history_keeps_the_popular_tiles() {
+        let mut history = History::default();
+        history.open_window(5.0);
+        for number in 0..=MAX_TILES as u32 {
+            history.entry(key(number)).counts[0] = if number % 1000 == 999 { 2.0 } else { 1.0 };
+        }
+        assert_eq!(history.tiles().len(), MAX_TILES / 4 * 3 + 1);
+        assert!((999..MAX_TILES as u32).step_by(1000).all(|number| history.tile(key(number)).is_some()));
+    }
 }

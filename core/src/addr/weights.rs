@@ -8,12 +8,12 @@ use crate::{
     wire::{Member, WindowReport},
 };
 
-/// The share of its SPC that a busy node is steered to.
-const TARGET_UTILISATION: f64 = 0.85;
+/// The share of its SPC that a busy node is steered to. With the margins below, it sheds just short of 90%.
+const TARGET_UTILISATION: f64 = 0.83;
 /// Moving a home costs a fetch from the source, so an error under this ratio is left alone.
 const DEAD_BAND: f64 = 0.02;
 /// How far one window's load strays by chance, beyond Poisson noise, since requests come in bursts.
-const WINDOW_NOISE: f64 = 0.12;
+const WINDOW_NOISE: f64 = 0.1;
 /// The evidence fades by this much in each window.
 const MEMORY: f64 = 0.9;
 /// The most that a weight grows, and shrinks, in one step.
@@ -49,7 +49,7 @@ impl Evidence {
 
     /// How far `load` may be from `expected` requests a second by chance, as a ratio's logarithm.
     fn doubt(&self, expected: f64) -> f64 {
-        WINDOW_NOISE / self.windows.sqrt() + 2.0 / (expected * self.seconds).sqrt()
+        WINDOW_NOISE / self.windows.sqrt() + 1.5 / (expected * self.seconds).sqrt()
     }
 }
 

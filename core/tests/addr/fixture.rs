@@ -1,3 +1,4 @@
+use proptest::test_runner::{Config, RngSeed};
 use serde_json::json;
 use tilefleet_core::{
     addr::Planner,
@@ -64,8 +65,12 @@ impl Fleet {
             ..WindowReport::default()
         };
         let mut reports: Vec<_> = self.members.iter().enumerate().map(report).collect();
-        let requests = tiles.iter().map(|tile| u64::from(tile.count)).sum();
+        // Requests enter all nodes alike. Which report lists a tile makes no difference.
+        let requests = tiles.iter().map(|tile| u64::from(tile.count)).sum::<u64>().div_ceil(reports.len() as u64);
         reports[0].accesses = Accesses { requests, distinct: tiles.len() as u64, tiles };
+        for report in &mut reports {
+            report.accesses.requests = requests;
+        }
         self.planner.observe(&self.settings, &reports);
         self.plan()
     }
@@ -73,4 +78,8 @@ impl Fleet {
 
 pub fn holders(plan: &Plan, key: TileKey) -> &[MemberIndex] {
     plan.replicas.iter().find(|replica| replica.key == key).map_or(&[], |replica| &replica.holders)
+}
+
+pub fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
 }

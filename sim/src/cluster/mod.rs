@@ -4,28 +4,36 @@
 
 mod node;
 mod outcome;
+mod table;
 
 use std::{fmt, str::FromStr};
 
-use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
+use foldhash::HashMap;
+use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::SliceRandom};
 use tilefleet_core::{
     Millis,
     addr::Planner,
     routing::{Candidate, Router, choose_holder},
-    settings::Settings,
+    settings::{Layer, Settings},
     spec::{Cluster, PolicyKind},
-    tile::TileKey,
+    tile::{LayerId, TileKey},
     wire::{Member, MemberIndex, Plan},
 };
 
-pub use self::outcome::{NodeOutcome, Outcome};
 use self::{node::Node, outcome::Tally};
-use crate::Request;
+pub use self::{
+    outcome::{NodeOutcome, Outcome},
+    table::Table,
+};
+use crate::{Request, progress, replay::DEFAULT_TILE_SIZE};
 
 /// How often a node's reported load is refreshed.
 const LOAD_PERIOD: Millis = 1000;
 /// After this many windows without a request the planner has forgotten all, so the rest of a gap is skipped.
 const MAX_IDLE_WINDOWS: u64 = 100;
+/// As in a spec. A trace's further layers get no copies.
+const MAX_LAYERS: usize = 1000;
+const PROGRESS_STEP: usize = 1 << 14;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Strategy {
@@ -82,11 +90,42 @@ pub enum ClusterError {
     NoHome,
 }
 
-/// One strategy on one cluster. Every request is for the cluster's first layer.
-pub struct Simulation {
+/// A cluster to replay requests through. Every layer of the trace is served like its first layer.
+pub struct Experiment<'a> {
+    pub cluster: &'a Cluster,
+    /// The whole cost of every entry, whatever the trace says.
+    pub tile_size: Option<u32>,
+    /// Decides which node each request enters.
+    pub seed: u64,
+}
+
+impl Experiment<'_> {
+    /// Replays from a cold start. A request that is earlier than the one before counts as simultaneous with it.
+    pub fn run(&self, strategy: Strategy, requests: &[Request]) -> Result<Outcome, ClusterError> {
+        let mut simulation = Simulation::new(self.cluster, strategy, self.seed)?;
+        // A log gives no size for a 304 or a HEAD, so a tile's size is the largest that it has anywhere.
+        let mut sizes = HashMap::<TileKey, u32>::default();
+        for request in requests.iter().filter(|_| self.tile_size.is_none()) {
+            if let Some(bytes) = request.bytes {
+                sizes.entry(request.key()).and_modify(|size| *size = bytes.max(*size)).or_insert(bytes);
+            }
+        }
+        let mean = sizes.values().copied().map(u64::from).sum::<u64>().checked_div(sizes.len() as u64);
+        let usual = self.tile_size.unwrap_or(mean.map_or(DEFAULT_TILE_SIZE, |mean| mean as u32));
+        let bar = progress(strategy.name(), requests.len() as u64);
+        for chunk in requests.chunks(PROGRESS_STEP) {
+            for request in chunk {
+                simulation.request(request, sizes.get(&request.key()).map_or(usual, |size| *size).max(1));
+            }
+            bar.inc(chunk.len() as u64);
+        }
+        Ok(simulation.finish())
+    }
+}
+
+struct Simulation {
     strategy: Strategy,
     settings: Settings,
-    tile_size: u32,
     nodes: Vec<Node>,
     entrances: Vec<MemberIndex>,
     planner: Planner,
@@ -108,9 +147,9 @@ struct Clock {
 }
 
 impl Simulation {
-    /// `tile_size` is the whole cost of an entry whose request gives no size.
-    pub fn new(cluster: &Cluster, strategy: Strategy, tile_size: u32, seed: u64) -> Result<Self, ClusterError> {
-        let settings = cluster.settings.clone();
+    fn new(cluster: &Cluster, strategy: Strategy, seed: u64) -> Result<Self, ClusterError> {
+        let mut settings = cluster.settings.clone();
+        settings.layers.truncate(1);
         let (mut members, mut entrances) = (Vec::new(), Vec::new());
         for pool in &settings.pools {
             for ordinal in 0..pool.replicas.unwrap_or(1) {
@@ -138,7 +177,6 @@ impl Simulation {
         }
         Ok(Self {
             strategy,
-            tile_size,
             nodes: members.iter().map(|member| Node::new(policy, member.capacity)).collect(),
             entrances,
             planner,
@@ -152,11 +190,9 @@ impl Simulation {
         })
     }
 
-    /// A request that is earlier than the one before counts as simultaneous with it.
-    pub fn request(&mut self, request: Request) {
+    fn request(&mut self, request: &Request, cost: u32) {
         let now = self.advance(request.at);
-        let key = TileKey::new(self.settings.layers[0].id, request.coord);
-        let cost = request.bytes.unwrap_or(self.tile_size).max(1);
+        let key = TileKey::new(self.layer_id(request.layer), request.coord);
         let entrance = self.entrances[self.entrance_dice.random_range(..self.entrances.len())];
         let holder = self.holder(entrance, key);
         let is_hit = self.node(holder).answer(key, cost, now);
@@ -169,7 +205,17 @@ impl Simulation {
         self.tally.request(holder, is_hit, holder == entrance);
     }
 
-    pub fn finish(self) -> Outcome {
+    /// Gives the planner a layer for each of the trace's. A trace of one layer keeps the spec's id,
+    /// and so has the homes that it would have on real nodes.
+    fn layer_id(&mut self, in_trace: LayerId) -> LayerId {
+        let id = LayerId(self.settings.layers[0].id.0 ^ in_trace.0);
+        if self.settings.layers.len() < MAX_LAYERS && self.settings.layer(id).is_none() {
+            self.settings.layers.push(Layer { id, ..self.settings.layers[0].clone() });
+        }
+        id
+    }
+
+    fn finish(self) -> Outcome {
         let elapsed = self.clock.map_or(0, |clock| clock.now - clock.first);
         self.tally.finish(self.strategy, self.router.members(), elapsed)
     }
@@ -230,12 +276,17 @@ impl Simulation {
             scatter(&mut plan);
         }
         self.tally.plan(&self.router, &plan);
-        self.router = Router::new(plan.members, &plan.replicas);
+        self.apply(plan, now);
+    }
 
+    fn apply(&mut self, plan: Plan, now: Millis) {
+        self.router = Router::new(plan.members, &plan.replicas);
         for member in 0..self.nodes.len() as MemberIndex {
             for key in self.node(member).pinned() {
                 if self.router.holders(key).contains(&member) {
-                } else if self.home(key) == member {
+                    continue;
+                }
+                if self.home(key) == member {
                     self.node(member).unpin(key, now);
                 } else {
                     self.node(member).remove(key);
@@ -257,7 +308,7 @@ fn scatter(plan: &mut Plan) {
     for replica in &mut plan.replicas {
         let mut order: Vec<_> = (0..plan.members.len() as MemberIndex).collect();
         let mut dice = Xoshiro256PlusPlus::seed_from_u64(replica.key.stable_hash());
-        rand::seq::SliceRandom::shuffle(order.as_mut_slice(), &mut dice);
+        order.shuffle(&mut dice);
         let home = router.home(replica.key, &plan.settings.layers[0], |_| true);
         replica.holders =
             order.into_iter().filter(|&member| Some(member) != home).take(replica.holders.len()).collect();

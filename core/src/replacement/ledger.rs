@@ -10,7 +10,7 @@ use crate::{Millis, spec::PolicyKind, tile::TileKey};
 
 /// The most that a ledger, its policy and the policy's history spend on one held tile, spare room included.
 /// An empty ledger takes up to 8 KiB.
-pub const BOOKKEEPING_BYTES: u32 = 256;
+pub const BOOKKEEPING_BYTES: u32 = 176;
 
 /// Pinned tiles leave at least the rest to replacement.
 const MAX_PINNED_PERCENT: u128 = 90;
@@ -210,7 +210,7 @@ impl Ledger {
 
     fn release_pinned(&mut self, key: TileKey) -> Option<u32> {
         let cost = self.pinned.remove(&key)?;
-        if self.pinned.capacity() > 4 * self.pinned.len() + 16 {
+        if self.pinned.capacity() > 3 * self.pinned.len() + 16 {
             self.pinned.shrink_to_fit();
         }
         self.pinned_bytes -= u64::from(cost);

@@ -35,7 +35,7 @@ pub enum Error {
     Packed(&'static str),
     #[error("line {line}: the header has no column named {column}; it needs ms, z, x and y")]
     MissingColumn { line: u64, column: &'static str },
-    #[error("it is empty")]
+    #[error("it is empty, or has only a header")]
     Empty,
     #[error("it has no tile requests; it should be ms,z,x,y CSV or an nginx or Apache access log\n{0}")]
     NoRequests(Skipped),

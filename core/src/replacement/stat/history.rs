@@ -22,10 +22,11 @@ const LEVELS_PER_DOUBLING: f32 = 12.0;
 const LEVEL_OF_ONE: f32 = 72.0;
 
 const WAYS: usize = 7;
-const BUCKETS_PER_TILE: usize = 2;
+/// The table has this many buckets, and one for each tile held. Twice that gained no hits.
 const MIN_BUCKETS: usize = 32;
 
 /// What a tile is known by. Two tiles that share a tag share their counts, which can only cost a hit.
+/// The default stands for no tile.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Tag(u32);
 
@@ -96,11 +97,22 @@ impl Bucket {
 
     fn catch_up(&mut self, now: f64) {
         let decay = self.decay_until(now);
-        *self = Self { time: now, entries: self.entries.map(|entry| entry.decayed(decay)) };
+        if decay != [0; SCALES] {
+            self.time = now;
+            for entry in &mut self.entries {
+                *entry = entry.decayed(decay);
+            }
+        }
     }
 
+    fn counts(&self, tag: Tag, now: f64) -> Counts {
+        self.find(tag).map(|way| self.entries[way].decayed(self.decay_until(now)).counts()).unwrap_or_default()
+    }
+
+    /// Compares every way, which is quicker than a branch that cannot be predicted.
     fn find(&self, tag: Tag) -> Option<usize> {
-        self.entries.iter().position(|entry| entry.tag == tag)
+        let matches = (0..WAYS).fold(0u8, |matches, way| matches | u8::from(self.entries[way].tag == tag) << way);
+        (matches != 0).then(|| matches.trailing_zeros() as usize)
     }
 
     fn weakest(&self) -> usize {
@@ -129,12 +141,10 @@ impl History {
         self.now += turnovers;
     }
 
-    pub fn counts(&self, tag: Tag) -> Counts {
-        let bucket = &self.buckets[self.index(tag)];
-        bucket
-            .find(tag)
-            .map(|way| bucket.entries[way].decayed(bucket.decay_until(self.now)).counts())
-            .unwrap_or_default()
+    /// Takes several tags so that the waits for their buckets' memory overlap.
+    pub fn counts<const N: usize>(&self, tags: [Tag; N]) -> [Counts; N] {
+        let buckets = tags.map(|tag| self.buckets[self.index(tag)]);
+        array::from_fn(|n| buckets[n].counts(tags[n], self.now))
     }
 
     pub fn record(&mut self, tag: Tag) {
@@ -156,7 +166,7 @@ impl History {
 
     /// Resizes the table for a store of `tiles`. The slack spares a store that hovers around one size.
     pub fn fit(&mut self, tiles: usize) {
-        let wanted = MIN_BUCKETS + tiles * BUCKETS_PER_TILE;
+        let wanted = MIN_BUCKETS + tiles;
         while self.buckets.len() < wanted {
             self.split();
         }

@@ -39,10 +39,17 @@ pub(super) struct Stat {
 impl Stat {
     fn evidence(&self, key: TileKey) -> Evidence {
         let coord = key.coord();
-        let counts =
-            |place: Option<_>| place.map(|place| self.history.counts(Tag::of(key.at(place)))).unwrap_or_default();
-        let neighbours = [(-1, 0), (1, 0), (0, -1), (0, 1)].map(|(dx, dy)| counts(coord.shifted(dx, dy)));
-        Evidence::new(counts(Some(coord)), neighbours, counts(coord.parent()))
+        let places = [
+            Some(coord),
+            coord.parent(),
+            coord.shifted(-1, 0),
+            coord.shifted(1, 0),
+            coord.shifted(0, -1),
+            coord.shifted(0, 1),
+        ];
+        let tags = places.map(|place| place.map(|place| Tag::of(key.at(place))).unwrap_or_default());
+        let [own, parent, neighbours @ ..] = self.history.counts(tags);
+        Evidence::new(own, neighbours, parent)
     }
 
     fn value(&self, tile: Tile) -> f32 {

@@ -21,23 +21,23 @@ fn counts_halve_at_their_own_rates() {
     let (mut history, tag) = (History::default(), Tag::of(key(1, 1)));
     history.record(tag);
     history.record(tag);
-    assert_near(history.counts(tag), [2.0; 4]);
+    assert_near(history.counts([tag])[0], [2.0; 4]);
     // 2 × 2^(-t/h) for h = 1/8, 1, 8 and 64.
     history.advance(0.25);
-    assert_near(history.counts(tag), [0.5, 1.68, 1.96, 1.99]);
+    assert_near(history.counts([tag])[0], [0.5, 1.68, 1.96, 1.99]);
     history.advance(7.75);
-    assert_near(history.counts(tag), [0.0, 0.0, 1.0, 1.83]);
+    assert_near(history.counts([tag])[0], [0.0, 0.0, 1.0, 1.83]);
     history.record(tag);
-    assert_near(history.counts(tag), [1.0, 1.0, 2.0, 2.83]);
+    assert_near(history.counts([tag])[0], [1.0, 1.0, 2.0, 2.83]);
 }
 
 #[test]
 fn large_counts_keep_growing_and_then_saturate() {
     let (mut history, tag) = (History::default(), Tag::of(key(1, 1)));
     (0..1000).for_each(|_| history.record(tag));
-    assert!((600.0..1600.0).contains(&history.counts(tag)[0]), "{:?}", history.counts(tag));
+    assert!((600.0..1600.0).contains(&history.counts([tag])[0][0]), "{:?}", history.counts([tag])[0]);
     (0..200_000).for_each(|_| history.record(tag));
-    assert_near(history.counts(tag), [39_000.0; 4]);
+    assert_near(history.counts([tag])[0], [39_000.0; 4]);
 }
 
 #[test]
@@ -46,7 +46,7 @@ fn counts_survive_as_the_history_grows_and_shrinks() {
     tags.clone().for_each(|tag| history.record(tag));
     for tiles in [3, 1000, 77, 0] {
         history.fit(tiles);
-        tags.clone().for_each(|tag| assert_near(history.counts(tag), [1.0; 4]));
+        tags.clone().for_each(|tag| assert_near(history.counts([tag])[0], [1.0; 4]));
     }
 }
 

@@ -51,7 +51,8 @@ impl Ledger {
     pub fn touch(&mut self, key: TileKey, now: Millis) {
         self.now = self.now.max(now);
         if let Some(slot) = self.slot(key) {
-            self.policy.hit(slot, self.tiles[slot], self.now);
+            // With the caller's copy of the key, the policy's reads need not wait for the slot's.
+            self.policy.hit(slot, Tile { key, ..self.tiles[slot] }, self.now);
         } else if self.is_pinned(key) {
             self.policy.observe(key, self.now);
         }

@@ -12,7 +12,7 @@ const QUEUE: usize = 2;
 
 /// The receiving and sequence pools each take one part in this many of the bytes held.
 const POOL_DIVISOR: u64 = 5;
-/// The most tiles that are sorted into runs at once, and that one eviction moves on, which bounds its pause.
+/// The most tiles that are sorted into runs at once, so that a large store does not pause for long.
 const MAX_BATCH: usize = 16_384;
 
 #[derive(Default)]

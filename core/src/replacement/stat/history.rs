@@ -74,7 +74,7 @@ impl Entry {
     }
 
     /// Decides which tile a full bucket forgets.
-    fn weight(&self) -> f32 {
+    fn weight(self) -> f32 {
         self.counts().iter().sum()
     }
 }
@@ -116,7 +116,7 @@ impl Bucket {
     }
 
     fn weakest(&self) -> usize {
-        let weights = self.entries.each_ref().map(Entry::weight);
+        let weights = self.entries.map(Entry::weight);
         (1..WAYS).fold(0, |weakest, way| if weights[way] < weights[weakest] { way } else { weakest })
     }
 }

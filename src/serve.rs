@@ -4,10 +4,7 @@ use std::{io::Write, path::PathBuf};
 
 use anyhow::{Context, anyhow, bail};
 use serde_json::json;
-use tilefleet_core::{
-    settings::Source,
-    spec::{Cluster, TileFormat},
-};
+use tilefleet_core::spec::{Cluster, TileFormat};
 
 use crate::{
     local::{Fleet, Ports},
@@ -42,8 +39,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     };
     // A pod gets its variables later. Here they are all known, so a missing one is worth stopping for.
     for (index, layer) in cluster.settings.layers.iter().enumerate() {
-        let Source::Xyz { url, .. } = &layer.source;
-        url.bind(|name| std::env::var(name).ok()).with_context(|| format!("spec.layers[{index}].source.xyz.url"))?;
+        if let Some(endpoint) = layer.source.endpoint() {
+            endpoint
+                .url
+                .bind(|name| std::env::var(name).ok())
+                .with_context(|| format!("spec.layers[{index}].source: the URL"))?;
+        }
     }
     let stopped = crate::signal::stopped();
     let fleet = Fleet::start(&cluster, &args.ports, false).await?;
@@ -88,7 +89,12 @@ fn announce(cluster: &Cluster, fleet: &Fleet) -> std::io::Result<()> {
     }
     let first = fleet.nodes()[0].tiles();
     for layer in &cluster.settings.layers {
-        writeln!(out, "layer http://{first}/tiles/{}/{{z}}/{{x}}/{{y}}.{}", layer.name, layer.format.name())?;
+        writeln!(
+            out,
+            "layer http://{first}/tiles/{}/{{z}}/{{x}}/{{y}}.{}",
+            layer.name,
+            layer.format.map_or("{ext}", TileFormat::name)
+        )?;
     }
     writeln!(out, "Open http://{first}/ for the map.")
 }

@@ -1,14 +1,17 @@
 //! Tilefleet's domain. Nothing here does I/O or reads a clock: `now` is always an argument.
 
 pub mod addr;
+pub mod grid;
 pub mod manifest;
 pub mod replacement;
 pub mod routing;
 pub mod settings;
 pub mod spec;
+pub mod subject;
 pub mod tile;
 pub mod url_template;
 pub mod wire;
+pub mod wms;
 
 /// A moment, in milliseconds on the caller's clock. Only differences have meaning.
 pub type Millis = u64;

@@ -5,12 +5,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
     settings::Layer,
-    tile::{Coord, TileKey, mix},
+    tile::{TileKey, mix},
     wire::{Member, MemberIndex, Replica},
 };
-
-/// Tiles share a home in blocks of this many on a side, so that neighbours live together.
-const BLOCK_SIDE: u32 = 4;
 
 #[derive(Debug, Default)]
 pub struct Router {
@@ -39,8 +36,7 @@ impl Router {
     /// The tile's home among the members that pass `is_usable`, by weighted rendezvous hashing.
     /// Ruling out a home gives the next one, and every node finds the same order.
     pub fn home(&self, key: TileKey, layer: &Layer, is_usable: impl Fn(MemberIndex) -> bool) -> Option<MemberIndex> {
-        let Coord { z, x, y } = key.coord();
-        let block = key.at(Coord::new(z, x / BLOCK_SIDE, y / BLOCK_SIDE)).stable_hash();
+        let block = key.block_hash(layer.block_side());
         let (mut home, mut best) = (None, 0.0);
         for (index, (member, seed)) in (0..).zip(self.members.iter().zip(&self.seeds)) {
             let uniform = ((mix(block ^ seed) >> 12) as f64 + 0.5) / (1u64 << 52) as f64;

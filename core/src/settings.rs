@@ -2,12 +2,13 @@
 //!
 //! This travels in plans and in the nodes' `ConfigMap`, so it is a wire format.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, path::PathBuf, time::Duration};
 
 use serde::{Deserialize, Deserializer, Serialize, de::DeserializeOwned};
 
 use crate::{
-    spec::{EmptyTile, PolicyKind, TileFormat},
+    grid::{Grid, Rect},
+    spec::{DimensionSpec, EmptyTile, PolicyKind, PrefetchMode, SourceLimit, TileFormat, WmsVersion},
     tile::LayerId,
     url_template::UrlTemplate,
 };
@@ -22,11 +23,29 @@ pub struct Settings {
     #[serde(deserialize_with = "understood_or_default")]
     pub policy: PolicyKind,
     pub replication: Replication,
+    /// Those that the spec defines.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub grids: Vec<Grid>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub source_limits: Vec<SourceLimit>,
+    /// With no slash at its end.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub public_url: Option<String>,
 }
 
 impl Settings {
     pub fn layer(&self, id: LayerId) -> Option<&Layer> {
         self.layers.iter().find(|layer| layer.id == id)
+    }
+
+    /// The layer's grids, the one that `/tiles` serves first.
+    pub fn grids_of(&self, layer: &Layer) -> Vec<Grid> {
+        if layer.grids.is_empty() {
+            return vec![Grid::web_mercator()];
+        }
+        let named =
+            |name: &String| self.grids.iter().find(|grid| grid.name == *name).cloned().or_else(|| Grid::built_in(name));
+        layer.grids.iter().filter_map(named).collect()
     }
 
     pub fn pool(&self, name: &str) -> Option<&Pool> {
@@ -47,18 +66,39 @@ pub struct Stamp {
 pub struct Layer {
     pub id: LayerId,
     pub name: String,
-    pub format: TileFormat,
+    /// `None` for an archive that is left to say.
+    pub format: Option<TileFormat>,
     pub source: Source,
     pub freshness: Freshness,
-    pub empty_tile: EmptyTile,
+    /// `None` is the format's default.
+    pub empty_tile: Option<EmptyTile>,
     pub min_zoom: u8,
     pub max_zoom: u8,
     pub attribution: Option<String>,
     /// The pools that can reach the source. Empty means all.
     pub pools: Vec<String>,
+    /// Empty means `WebMercatorQuad`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub grids: Vec<String>,
+    /// In degrees.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bounds: Option<Rect>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub dimensions: Vec<DimensionSpec>,
+    #[serde(default, skip_serializing_if = "Option::is_none", deserialize_with = "understood_or_default")]
+    pub prefetch: Option<PrefetchMode>,
 }
 
 impl Layer {
+    /// Tiles share a home in blocks of this many on a side, so that neighbours live together and a
+    /// metatile is never split.
+    pub fn block_side(&self) -> u32 {
+        match &self.source {
+            Source::Wms(wms) if wms.metatile > 2 => wms.metatile.into(),
+            _ => 4,
+        }
+    }
+
     /// Whether a node of this pool may be a home of the layer's tiles.
     pub fn is_homed_in(&self, pool: &str) -> bool {
         self.pools.is_empty() || self.pools.iter().any(|name| name == pool)
@@ -67,9 +107,67 @@ impl Layer {
 
 /// Unknown fields are refused: a node that ignored one could store other bytes under the same id.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[serde(rename_all = "camelCase")]
 pub enum Source {
-    Xyz { url: UrlTemplate, timeout: Duration },
+    Xyz(Endpoint),
+    Wms(WmsSource),
+    Mbtiles(PathBuf),
+    PmtilesFile(PathBuf),
+    PmtilesUrl(Endpoint),
+}
+
+impl Source {
+    pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+
+    pub fn endpoint(&self) -> Option<&Endpoint> {
+        match self {
+            Self::Xyz(endpoint) | Self::Wms(WmsSource { endpoint, .. }) | Self::PmtilesUrl(endpoint) => Some(endpoint),
+            Self::Mbtiles(_) | Self::PmtilesFile(_) => None,
+        }
+    }
+
+    /// How long a fetch may take. It may wait as long again for its turn.
+    pub fn timeout(&self) -> Duration {
+        self.endpoint().map_or(Self::DEFAULT_TIMEOUT, |endpoint| endpoint.timeout)
+    }
+
+    /// Whether it can draw a tile at twice the resolution.
+    pub fn has_retina(&self) -> bool {
+        match self {
+            Self::Xyz(endpoint) => endpoint.url.has_retina(),
+            other => matches!(other, Self::Wms(_)),
+        }
+    }
+}
+
+/// An HTTP server to fetch from.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Endpoint {
+    pub url: UrlTemplate,
+    pub timeout: Duration,
+    /// Values may hold `${NAME}`s.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub headers: BTreeMap<String, String>,
+}
+
+impl std::fmt::Debug for Endpoint {
+    /// The URL and the headers may hold credentials.
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Endpoint").field("timeout", &self.timeout).finish_non_exhaustive()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct WmsSource {
+    pub endpoint: Endpoint,
+    pub layers: Vec<String>,
+    pub styles: Vec<String>,
+    pub version: WmsVersion,
+    pub transparent: bool,
+    pub metatile: u8,
+    pub gutter: u16,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -61,16 +61,32 @@ impl FromStr for LayerId {
     }
 }
 
-/// Names one cache entry across the whole cluster. Its text form is `layer-id/z/x/y`.
+/// Names one cache entry across the whole cluster. Its text form is `layer-id/z/x/y`, with
+/// `.family.variant` after the id for all but a layer's plain Web Mercator tiles.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TileKey {
     layer: LayerId,
+    /// Entries of one family and block share a home.
+    family: u32,
+    /// A fingerprint of the grid, the scale and the dimensions' values, or of a WMS box.
+    variant: u64,
     coord: Coord,
 }
 
 impl TileKey {
     pub const fn new(layer: LayerId, coord: Coord) -> Self {
-        Self { layer, coord }
+        Self { layer, family: 0, variant: 0, coord }
+    }
+
+    #[must_use]
+    pub(crate) const fn in_variant(self, family: u32, variant: u64) -> Self {
+        Self { family, variant, ..self }
+    }
+
+    /// The hash that picks the home: one for each block of `side` by `side` tiles in a family.
+    pub(crate) const fn block_hash(self, side: u32) -> u64 {
+        let Coord { z, x, y } = self.coord;
+        self.at(Coord::new(z, x / side, y / side)).in_variant(0, self.family as u64).stable_hash()
     }
 
     pub const fn layer(self) -> LayerId {
@@ -90,7 +106,7 @@ impl TileKey {
     /// A well-mixed hash that is the same in every process and every release.
     pub const fn stable_hash(self) -> u64 {
         let Coord { z, x, y } = self.coord;
-        mix(mix(self.layer.0 ^ z as u64) ^ ((x as u64) << 32 | y as u64))
+        mix(mix(self.layer.0 ^ self.variant.rotate_left(8) ^ z as u64) ^ ((x as u64) << 32 | y as u64))
     }
 }
 
@@ -108,7 +124,10 @@ pub struct InvalidKey;
 
 impl fmt::Display for TileKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.layer, self.coord)
+        match (self.family, self.variant) {
+            (0, 0) => write!(f, "{}/{}", self.layer, self.coord),
+            (family, variant) => write!(f, "{}.{family:x}.{variant:x}/{}", self.layer, self.coord),
+        }
     }
 }
 
@@ -120,8 +139,12 @@ impl FromStr for TileKey {
             parts.next().and_then(|part| part.parse().ok()).ok_or(InvalidKey)
         }
         let parts = &mut text.split('/');
-        let key = Self::new(next(parts)?, Coord::new(next(parts)?, next(parts)?, next(parts)?));
-        parts.next().map_or(Ok(key), |_| Err(InvalidKey))
+        let mut names = parts.next().unwrap_or_default().split('.');
+        let layer = next(&mut names)?;
+        let mut hex = || u64::from_str_radix(names.next().unwrap_or("0"), 16).map_err(|_| InvalidKey);
+        let (family, variant) = (hex()?.try_into().map_err(|_| InvalidKey)?, hex()?);
+        let key = Self { layer, family, variant, coord: Coord::new(next(parts)?, next(parts)?, next(parts)?) };
+        parts.next().or(names.next()).map_or(Ok(key), |_| Err(InvalidKey))
     }
 }
 
@@ -151,7 +174,9 @@ mod tests {
         let key = TileKey::new(LayerId(0xab), Coord::new(10, 161, 391));
         assert_eq!(key.to_string(), "00000000000000ab/10/161/391");
         assert_eq!(key.to_string().parse(), Ok(key));
-        for bad in ["", "ab/1/2", "ab/1/2/3/4", "xy/1/2/3", "ab/256/0/0", "ab/1/-1/0"] {
+        let variant = key.in_variant(7, u64::MAX);
+        assert_eq!(variant.to_string().parse(), Ok(variant));
+        for bad in ["", "ab/1/2", "ab.1.2.3/0/0/0", "ab/1/2/3/4", "xy/1/2/3", "ab/256/0/0", "ab/1/-1/0"] {
             assert_eq!(bad.parse::<TileKey>(), Err(InvalidKey), "{bad}");
         }
     }

@@ -32,6 +32,10 @@ impl<K: Copy + Eq + Hash + Send + 'static, V: Clone + Send + Sync + 'static> Fli
         self.table.lock().is_empty()
     }
 
+    pub fn get(&self, key: &K) -> Option<Flight<V>> {
+        self.table.lock().get(key).cloned()
+    }
+
     /// Joins the flight for `key` or starts one; `None` at the limit. The work is a task of its
     /// own, so it goes on when the client that began it hangs up.
     pub fn join<F: Future<Output = V> + Send + 'static>(&self, key: K, work: impl FnOnce() -> F) -> Option<Flight<V>> {

@@ -1,21 +1,24 @@
 //! Answering as a tile's holder: from this node's store or its source, and never from another node.
 //! That is why nodes with different plans cannot loop a request.
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Instant,
-};
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use tilefleet_core::{Millis, tile::TileKey};
+use tilefleet_core::{Millis, subject::Subject, tile::TileKey};
 
 use crate::{
     clock,
     failure::{Failure, HomeFailure},
+    layer::LiveLayer,
     node::Node,
-    source::{self, Fetched, SourceError},
-    tile::{Answer, Outcome, State, Tile},
-    view::LiveLayer,
+    source::{Fetched, SourceError},
+    tile::{Answer, Keeping, Outcome, State, Tile},
 };
+
+/// What one fetch brought: a tile, or a whole metatile.
+pub(crate) type Landed = Result<Arc<[Answer]>, Failure>;
+
+/// A flight that finds its own tile already fresh brings no other, so those who joined it go again.
+const MAX_FLIGHTS_JOINED: usize = 4;
 
 impl Node {
     pub fn fresh_tile(&self, layer: &LiveLayer, key: TileKey, now: Millis) -> Option<Arc<Tile>> {
@@ -26,12 +29,17 @@ impl Node {
         let tile = self.fresh_tile(layer, key, now)?;
         self.store.touch(key, now);
         self.traffic.count_held();
-        Some(self.answer(tile, Outcome::Hit))
+        Some(self.answer(key, tile, Outcome::Hit))
     }
 
-    pub async fn answer_as_home(self: &Arc<Self>, layer: &Arc<LiveLayer>, key: TileKey) -> Result<Answer, HomeFailure> {
-        let now = clock::now();
-        if let Some(answer) = self.answer_from_store(layer, key, now) {
+    pub async fn answer_as_home(
+        self: &Arc<Self>,
+        layer: &Arc<LiveLayer>,
+        subject: &Subject,
+        keeping: Keeping,
+    ) -> Result<Answer, HomeFailure> {
+        let (key, now, aliases) = (subject.key(), clock::now(), subject.aliases());
+        if let Some(answer) = [key].iter().chain(&aliases).find_map(|key| self.answer_from_store(layer, *key, now)) {
             return Ok(answer);
         }
         if !layer.settings.is_homed_in(&self.pool) {
@@ -42,16 +50,35 @@ impl Node {
         // Nobody should wait out the timeout of a source that hangs while there is a tile to give.
         let at_once = if layer.is_hanging.load(Relaxed) { State::LastResort } else { State::Stale };
         let stale = self.stale_answer(layer, key, at_once);
-        let flight = self.flights.join(key, || self.clone().refresh(layer.clone(), key));
-        let result = match (stale, flight) {
-            (Some(stale), _) => Ok(stale),
-            (None, Some(flight)) => flight.landed().await.unwrap_or(Err(Failure::Busy)),
-            (None, None) => Err(Failure::Busy),
-        };
-        result.or_else(|failure| {
-            let try_next = self.is_at_fault(layer, &failure);
-            self.stale_answer(layer, key, State::LastResort).ok_or(HomeFailure { failure, try_next })
-        })
+
+        let block = layer.source.as_ref().ok().and_then(|source| source.block(subject));
+        let flight_key = block.map_or(key, |block| key.at(block.north_west()));
+        let mut failure = Failure::Busy;
+        for _ in 0..MAX_FLIGHTS_JOINED {
+            let refresh = || self.clone().refresh(layer.clone(), subject.clone(), keeping);
+            let flight = aliases
+                .iter()
+                .find_map(|alias| self.flights.get(alias))
+                .or_else(|| self.flights.join(flight_key, refresh));
+            if let Some(stale) = stale {
+                return Ok(stale);
+            }
+            let Some(flight) = flight else { break };
+            match flight.landed().await.unwrap_or(Err(Failure::Busy)) {
+                Ok(answers) => {
+                    let ours = answers.iter().find(|answer| answer.key == key || aliases.contains(&answer.key));
+                    if let Some(answer) = ours.cloned().or_else(|| self.stale_answer(layer, key, State::Fresh)) {
+                        return Ok(answer);
+                    }
+                }
+                Err(cause) => {
+                    failure = cause;
+                    break;
+                }
+            }
+        }
+        let try_next = self.is_at_fault(layer, &failure);
+        self.stale_answer(layer, key, State::LastResort).ok_or(HomeFailure { failure, try_next })
     }
 
     /// The held tile, if it is in no worse a state than `worst`.
@@ -59,56 +86,48 @@ impl Node {
         let tile = self.store.get(key)?;
         let state = tile.state(&layer.settings.freshness, clock::now());
         let outcome = if state == State::Fresh { Outcome::Hit } else { Outcome::Stale };
-        (state <= worst).then(|| self.answer(tile, outcome))
+        (state <= worst).then(|| self.answer(key, tile, outcome))
     }
 
-    pub fn answer(&self, tile: Arc<Tile>, outcome: Outcome) -> Answer {
-        Answer { tile, outcome, holder: self.name_header.clone() }
+    pub fn answer(&self, key: TileKey, tile: Arc<Tile>, outcome: Outcome) -> Answer {
+        Answer { key, tile, outcome, holder: self.name_header.clone() }
     }
 
     /// Whether another node may succeed where this one failed. The tile server in a pod stops with it.
-    fn is_at_fault(&self, layer: &LiveLayer, failure: &Failure) -> bool {
+    pub fn is_at_fault(&self, layer: &LiveLayer, failure: &Failure) -> bool {
         let Ok(source) = &layer.source else { return true };
         let is_gone = matches!(failure, Failure::Source(SourceError::Unreachable(_))) || self.is_draining();
         source.is_per_node() && is_gone
     }
 
-    async fn refresh(self: Arc<Self>, layer: Arc<LiveLayer>, key: TileKey) -> Result<Answer, Failure> {
+    async fn refresh(self: Arc<Self>, layer: Arc<LiveLayer>, subject: Subject, keeping: Keeping) -> Landed {
+        let key = subject.key();
         // The flight before this one may have landed since the caller looked.
-        if let Some(tile) = self.fresh_tile(&layer, key, clock::now()) {
-            return Ok(self.answer(tile, Outcome::Hit));
+        if let Some(answer) = self.stale_answer(&layer, key, State::Fresh) {
+            return Ok([answer].into());
         }
         let held = self.store.get(key);
-        let fetched = self.fetch(&layer, key, held.as_deref()).await.inspect_err(|failure| {
-            let second = clock::now() / 1000;
-            if layer.last_warning.swap(second, Relaxed) != second {
-                let (layer, tile) = (&layer.settings.name, key.coord());
-                tracing::warn!(node = self.name, layer, %tile, cause = %failure, "a fetch failed");
+        let validator = held.as_ref().and_then(|tile| tile.validator.as_ref());
+        let fetched =
+            self.call_source(&layer, key.coord(), |source| source.fetch(&subject, validator), Fetched::label).await?;
+        let tiles = match (fetched, &held) {
+            (Fetched::Tile { content, validator }, _) => vec![(key, Some(content), validator)],
+            (Fetched::Block(tiles), _) => {
+                tiles.into_iter().map(|(coord, content)| (key.at(coord), content, None)).collect()
             }
-        })?;
-        let (content, validator) = match (fetched, held) {
-            (Fetched::Tile { content, validator }, _) => (Some(content), validator),
-            (Fetched::Unchanged, Some(held)) => (held.content.clone(), held.validator.clone()),
+            (Fetched::Unchanged, Some(held)) => vec![(key, held.content.clone(), held.validator.clone())],
             (Fetched::Unchanged, None) => return Err(SourceError::Status(304).into()),
-            (Fetched::Empty, _) => (None, None),
+            (Fetched::Empty, _) => vec![(key, None, None)],
         };
         let fetched_at = clock::now();
-        let tile = Arc::new(Tile { content, fetched_at, validator });
-        self.store.admit(key, tile.clone(), fetched_at);
-        Ok(self.answer(tile, Outcome::Miss))
-    }
-
-    async fn fetch(&self, layer: &LiveLayer, key: TileKey, held: Option<&Tile>) -> Result<Fetched, Failure> {
-        let source = layer.source.as_ref().map_err(Clone::clone)?;
-        let timeout = source::timeout(&layer.settings);
-        let turns = async { (layer.turns.acquire().await, self.fetch_turns.acquire().await) };
-        let _turns = tokio::time::timeout(timeout, turns).await.map_err(|_| Failure::Busy)?;
-
-        let start = Instant::now();
-        let fetch = source.fetch(key.coord(), held.and_then(|tile| tile.validator.as_ref()));
-        let result = tokio::time::timeout(timeout, fetch).await.unwrap_or(Err(SourceError::Timeout));
-        layer.metrics.count_fetch(&result, start.elapsed());
-        layer.is_hanging.store(matches!(result, Err(SourceError::Timeout)), Relaxed);
-        Ok(result?)
+        let answers = tiles.into_iter().map(|(key, content, validator)| {
+            let tile = Arc::new(Tile { content, fetched_at, validator });
+            if keeping == Keeping::PassOn && held.is_none() {
+                return self.answer(key, tile, Outcome::Bypass);
+            }
+            self.store.admit(key, tile.clone(), fetched_at);
+            self.answer(key, tile, Outcome::Miss)
+        });
+        Ok(answers.collect())
     }
 }

@@ -7,57 +7,75 @@ use std::{
 
 use tilefleet_core::{
     routing::{Candidate, choose_holder},
-    tile::{Coord, TileKey},
+    subject::{Shape, Subject},
+    tile::TileKey,
     wire::MemberIndex,
 };
 
 use crate::{
     clock,
     failure::{Failure, HomeFailure},
+    layer::LiveLayer,
     node::Node,
     peers::{Ask, Peer},
-    tile::{Answer, State},
-    view::{LiveLayer, View},
+    tile::{Answer, Keeping, State},
+    view::View,
 };
 
 /// How many homes a request tries before this node falls back on itself.
-const MAX_HOMES: usize = 4;
+pub(crate) const MAX_HOMES: usize = 4;
 /// Nodes get a plan a moment apart. A request that falls in between waits this long before each new try.
 const SETTLING_PAUSES: [Duration; 3] = [Duration::from_millis(50), Duration::from_millis(250), Duration::from_secs(1)];
 
 impl Node {
-    pub async fn lookup(self: &Arc<Self>, layer: &Arc<LiveLayer>, coord: Coord) -> Result<Answer, Failure> {
+    pub async fn lookup(
+        self: &Arc<Self>,
+        layer: &Arc<LiveLayer>,
+        subject: &Subject,
+        keeping: Keeping,
+    ) -> Result<Answer, Failure> {
         let start = Instant::now();
-        let key = TileKey::new(layer.settings.id, coord);
+        let key = subject.key();
         let result = match self.answer_from_store(layer, key, clock::at(start)) {
             Some(answer) => Ok(answer),
             // Boxed, so that a hit does not pay for the size of this future.
-            None => Box::pin(self.search_until_settled(layer, key)).await,
+            None => Box::pin(self.search_until_settled(layer, subject, keeping)).await,
         };
         if let Ok(answer) = &result {
             self.traffic.count_entered(key, answer);
         }
         let outcome = result.as_ref().ok().map(|answer| answer.outcome);
-        self.metrics.count_request(&layer.metrics, coord.z, outcome, start.elapsed());
+        self.metrics.count_request(&layer.metrics, key.coord().z, outcome, start.elapsed());
         result
     }
 
-    async fn search_until_settled(self: &Arc<Self>, layer: &Arc<LiveLayer>, key: TileKey) -> Result<Answer, Failure> {
-        let mut result = self.search(&self.view.load_full(), layer, key).await;
+    async fn search_until_settled(
+        self: &Arc<Self>,
+        layer: &Arc<LiveLayer>,
+        subject: &Subject,
+        keeping: Keeping,
+    ) -> Result<Answer, Failure> {
+        let mut result = self.search(&self.view.load_full(), layer, subject, keeping).await;
         for pause in SETTLING_PAUSES {
             if !matches!(result, Err(Failure::UnknownLayer)) {
                 break;
             }
             tokio::time::sleep(pause).await;
             let view = self.view.load_full();
-            let current = view.layer(&layer.settings.name).filter(|new| new.settings.format == layer.settings.format);
-            let Some(layer) = current else { break };
-            result = self.search(&view, layer, TileKey::new(layer.settings.id, key.coord())).await;
+            let Some((layer, subject)) = successor(&view, layer, subject) else { break };
+            result = self.search(&view, layer, &subject, keeping).await;
         }
         result
     }
 
-    async fn search(self: &Arc<Self>, view: &View, layer: &Arc<LiveLayer>, key: TileKey) -> Result<Answer, Failure> {
+    async fn search(
+        self: &Arc<Self>,
+        view: &View,
+        layer: &Arc<LiveLayer>,
+        subject: &Subject,
+        keeping: Keeping,
+    ) -> Result<Answer, Failure> {
+        let key = subject.key();
         let mut home = view.home(key, &layer.settings, &[]);
         if let Some(holder) = holder_to_try(view, key, home)
             && let Ok(Some(answer)) = self.ask(holder, layer, key, Ask::Stored).await
@@ -69,8 +87,8 @@ impl Node {
         let mut last = HomeFailure::local(Failure::NoHome);
         while let Some(member) = home.filter(|_| last.try_next && tried.len() < MAX_HOMES) {
             let result = match view.peer(member) {
-                None => self.answer_as_home(layer, key).await.map(Some),
-                Some(peer) => (self.ask(peer, layer, key, Ask::Home).await)
+                None => self.answer_as_home(layer, subject, keeping).await.map(Some),
+                Some(peer) => (self.ask(peer, layer, key, Ask::Home(subject, keeping)).await)
                     .map(|answer| answer.map(|answer| self.relay(view, key, answer))),
             };
             match result {
@@ -85,20 +103,37 @@ impl Node {
 
         let has_tried_itself = view.me.is_some_and(|me| tried.contains(&me));
         if last.try_next && !has_tried_itself && layer.settings.is_homed_in(&self.pool) {
-            return self.answer_as_home(layer, key).await.map_err(|home| home.failure);
+            return self.answer_as_home(layer, subject, keeping).await.map_err(|home| home.failure);
         }
         self.stale_answer(layer, key, State::LastResort).ok_or(last.failure)
     }
 
     /// Keeps a peer's tile only as a planned copy: otherwise every node would fill with the same ones.
     fn relay(&self, view: &View, key: TileKey, answer: Answer) -> Answer {
-        if view.gives_me_a_copy(key) {
+        // Under our key, the entry of another spelling would answer boxes that are too far from it.
+        if view.gives_me_a_copy(key) && answer.key == key {
             self.keep_copy(key, answer.tile.clone());
         } else if self.store.get(key).is_some_and(|held| held.fetched_at < answer.tile.fetched_at) {
             self.store.remove(key);
         }
         answer
     }
+}
+
+/// The same request of the layer as it now is, unless it has changed in what the client asked for.
+fn successor<'a>(view: &'a View, old: &LiveLayer, subject: &Subject) -> Option<(&'a Arc<LiveLayer>, Subject)> {
+    let is_alike = |new: &&Arc<LiveLayer>| {
+        new.settings.format == old.settings.format && new.settings.dimensions == old.settings.dimensions
+    };
+    let (layer, dimensions) = (view.layer(&old.settings.name).filter(is_alike)?, subject.dimensions().clone());
+    let subject = match subject.shape() {
+        Shape::View(view) => Subject::view(layer.settings.id, *view, dimensions),
+        Shape::Tile { grid, is_retina } => {
+            let pyramid = layer.pyramids.iter().find(|pyramid| pyramid.grid.id == grid.id)?;
+            pyramid.subject(subject.key().coord(), *is_retina, Some(dimensions))
+        }
+    };
+    Some((layer, subject))
 }
 
 /// A planned holder to ask before the home, or `None` if the choice falls on the home.

@@ -7,10 +7,7 @@ use prometheus::{
 };
 use tilefleet_core::tile::MAX_ZOOM;
 
-use crate::{
-    source::{Fetched, SourceError},
-    tile::Outcome,
-};
+use crate::tile::Outcome;
 
 const REQUEST_SECONDS: [f64; 15] =
     [0.000_1, 0.000_25, 0.001, 0.002_5, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0];
@@ -54,7 +51,9 @@ impl Metrics {
         let ending = outcome.map_or(ENDINGS - 1, |outcome| outcome as usize);
         self.request_seconds[ending].observe(took.as_secs_f64());
         if let Some(counters) = layer.by_zoom.get(usize::from(zoom)) {
-            let create = || layer.requests.with_label_values(&[&zoom.to_string(), ending_label(ending)]);
+            // A WMS box that is no tile has the level past the last.
+            let zoom = || if zoom > MAX_ZOOM { "none".into() } else { zoom.to_string() };
+            let create = || layer.requests.with_label_values(&[&zoom(), ending_label(ending)]);
             counters[ending].get_or_init(create).inc();
         }
     }
@@ -78,7 +77,7 @@ impl Metrics {
 pub(crate) struct LayerMetrics {
     requests: IntCounterVec,
     /// The series of `requests` that were used, so that a hit looks up no label.
-    by_zoom: [[OnceLock<IntCounter>; ENDINGS]; MAX_ZOOM as usize + 1],
+    by_zoom: [[OnceLock<IntCounter>; ENDINGS]; MAX_ZOOM as usize + 2],
     source_requests: IntCounterVec,
     source_seconds: Histogram,
 }
@@ -97,14 +96,7 @@ impl LayerMetrics {
         }
     }
 
-    pub fn count_fetch(&self, result: &Result<Fetched, SourceError>, took: Duration) {
-        let label = match result {
-            Ok(Fetched::Tile { .. }) => "tile",
-            Ok(Fetched::Empty) => "empty",
-            Ok(Fetched::Unchanged) => "unchanged",
-            Err(SourceError::Timeout) => "timeout",
-            Err(_) => "error",
-        };
+    pub fn count_fetch(&self, label: &'static str, took: Duration) {
         self.source_requests.with_label_values(&[label]).inc();
         self.source_seconds.observe(took.as_secs_f64());
     }

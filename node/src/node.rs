@@ -12,24 +12,26 @@ use arc_swap::ArcSwap;
 use axum::http::HeaderValue;
 use parking_lot::Mutex;
 use tilefleet_core::{
+    grid::Grid,
     settings::{Layer, Settings},
     tile::TileKey,
     wire::{NodeStatus, Plan},
+    wms::Sensor,
 };
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     NodeOptions, StartError, clock,
-    failure::Failure,
     flights::Flights,
+    home::Landed,
+    layer::LiveLayer,
     metrics::{LayerMetrics, Metrics},
     peers::{Directory, PeerClient},
     source::{self, SourceClient},
     store::Store,
-    tile::Answer,
     traffic::Traffic,
-    view::{LiveLayer, View},
+    view::View,
 };
 
 /// The most tiles that are being fetched or waiting for a turn.
@@ -51,8 +53,9 @@ pub(crate) struct Node {
     pub store: Store,
     pub traffic: Traffic,
     pub metrics: Metrics,
-    pub flights: Flights<TileKey, Result<Answer, Failure>>,
+    pub flights: Flights<TileKey, Landed>,
     pub fetch_turns: Semaphore,
+    pub sensor: Mutex<Sensor>,
     pub directory: Directory,
     pub peer_client: PeerClient,
     pub roster: Option<Roster>,
@@ -83,13 +86,14 @@ impl Node {
             capacity,
             address,
             token,
-            view: ArcSwap::from_pointee(View::new(nothing.clone(), |_| None, |_| unreachable!("it has no layers"))),
+            view: ArcSwap::from_pointee(View::new(nothing.clone(), |_| None, |_, _| unreachable!("it has no layers"))),
             plan_version: watch::Sender::new(0),
             store: Store::new(settings.policy, capacity, metrics.evictions.clone()),
             traffic: Traffic::new(capacity, metrics.held.clone()),
             metrics,
             flights: Flights::new(MAX_FLIGHTS),
             fetch_turns: Semaphore::new(MAX_FETCHES),
+            sensor: Mutex::default(),
             directory: Directory::default(),
             roster,
             joined: CancellationToken::new(),
@@ -123,7 +127,7 @@ impl Node {
         let view = Arc::new(View::new(
             plan,
             |member| (member.name != self.name).then(|| self.directory.planned(member)),
-            |layer| self.live_layer(layer, &old),
+            |layer, settings| self.live_layer(layer, settings.grids_of(layer), &old),
         ));
         self.view.store(view.clone());
 
@@ -146,13 +150,18 @@ impl Node {
         true
     }
 
-    fn live_layer(&self, settings: &Layer, old: &View) -> Arc<LiveLayer> {
+    fn live_layer(&self, settings: &Layer, grids: Vec<Grid>, old: &View) -> Arc<LiveLayer> {
         let metrics = match old.layer(&settings.name) {
-            Some(layer) if layer.settings == *settings => return layer.clone(),
+            Some(layer) if layer.has_settings(settings, &grids) => return layer.clone(),
             Some(layer) => layer.metrics.clone(),
             None => Arc::new(LayerMetrics::new(&settings.name)),
         };
-        Arc::new(LiveLayer::new(settings.clone(), source::open(settings, &self.source_client, &self.token), metrics))
+        Arc::new(LiveLayer::new(
+            settings.clone(),
+            grids,
+            source::open(settings, &self.source_client, &self.token),
+            metrics,
+        ))
     }
 
     /// Whether the node was told to stop.
@@ -167,11 +176,10 @@ impl Node {
     pub fn status(&self) -> NodeStatus {
         let (view, usage) = (self.view.load(), self.store.usage());
         let (requests_total, hits_total) = self.traffic.totals();
-        let mut problems: Vec<_> = (view.layers())
+        let problems = (view.layers())
             .filter(|layer| layer.settings.is_homed_in(&self.pool))
             .filter_map(|layer| Some(format!("layer {}: {}", layer.settings.name, layer.source.as_ref().err()?)))
             .collect();
-        problems.sort();
         NodeStatus {
             name: self.name.clone(),
             pool: self.pool.clone(),

@@ -140,7 +140,7 @@ mod tests {
             let x = random.random_range(0..200u8);
             let key = TileKey::new(LayerId(u64::from(x % 2)), Coord::new(10, x.into(), 0));
             let body = vec![x; random.random_range(1..20_000)].into();
-            let content = Some(Content { body, ..crate::content::transparent().clone() });
+            let content = Some(Content { body, ..crate::raster::transparent(1) });
             let tile = Arc::new(Tile { content, fetched_at: now, validator: None });
             match random.random_range(0..100) {
                 0 => store.remove_where(|key| key.layer() == LayerId(1)),

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use axum::http::HeaderValue;
 use bytes::Bytes;
-use tilefleet_core::{Millis, replacement::BOOKKEEPING_BYTES, settings::Freshness, spec::TileFormat};
+use tilefleet_core::{Millis, replacement::BOOKKEEPING_BYTES, settings::Freshness, spec::TileFormat, tile::TileKey};
 
 /// What an entry takes beside its body and the ledger's share: the `Tile`, its ETag, their
 /// reference counts, its slot in a half-empty table, and the allocator's headers.
@@ -72,16 +72,25 @@ impl Tile {
 }
 
 /// How a request was answered. One value feeds the header, the statistics and the metrics.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// A reply made of several answers takes the greatest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Outcome {
     Hit,
     Peer,
-    Stale,
     Miss,
+    Bypass,
+    Stale,
+}
+
+/// Whether what the source draws for a request is worth storing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Keeping {
+    Keep,
+    PassOn,
 }
 
 impl Outcome {
-    pub const ALL: [Self; 4] = [Self::Hit, Self::Peer, Self::Stale, Self::Miss];
+    pub const ALL: [Self; 5] = [Self::Hit, Self::Peer, Self::Miss, Self::Bypass, Self::Stale];
 
     pub const fn header(self) -> HeaderValue {
         match self {
@@ -89,6 +98,7 @@ impl Outcome {
             Self::Peer => const { HeaderValue::from_static("PEER") },
             Self::Stale => const { HeaderValue::from_static("STALE") },
             Self::Miss => const { HeaderValue::from_static("MISS") },
+            Self::Bypass => const { HeaderValue::from_static("BYPASS") },
         }
     }
 
@@ -98,12 +108,15 @@ impl Outcome {
             Self::Peer => "peer",
             Self::Stale => "stale",
             Self::Miss => "miss",
+            Self::Bypass => "bypass",
         }
     }
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Answer {
+    /// The entry that answered. For a WMS box it may be that of another spelling.
+    pub key: TileKey,
     pub tile: Arc<Tile>,
     pub outcome: Outcome,
     /// The name of the node that held or fetched it.
@@ -119,7 +132,7 @@ mod tests {
         let [ttl, empty_ttl, stale_while_revalidate, stale_if_error] = [100, 10, 20, 50].map(Duration::from_millis);
         let rules = Freshness { ttl, empty_ttl, max_age: ttl, stale_while_revalidate, stale_if_error };
         let empty = Tile { content: None, fetched_at: 1000, validator: None };
-        let full = Tile { content: Some(crate::content::transparent().clone()), ..empty.clone() };
+        let full = Tile { content: Some(crate::raster::transparent(1)), ..empty.clone() };
         for (tile, now, expected) in [
             (&full, 0, State::Fresh),
             (&full, 1099, State::Fresh),

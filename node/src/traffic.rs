@@ -63,6 +63,10 @@ impl Traffic {
 
     /// A request is counted once, at the node that it entered.
     pub fn count_entered(&self, key: TileKey, answer: &Answer) {
+        // What is not stored cannot be copied, and is neither a hit nor a miss of the cache.
+        if answer.outcome == Outcome::Bypass {
+            return;
+        }
         self.entered.push(Access { key, cost: answer.tile.cost(), is_hit: answer.outcome != Outcome::Miss });
     }
 

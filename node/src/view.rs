@@ -1,31 +1,16 @@
 //! The settings and the plan in force, arranged for answering requests. A new plan makes a new view.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64},
-    },
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Instant};
 
-use axum::http::HeaderValue;
 use foldhash::HashMap;
 use tilefleet_core::{
     routing::Router,
-    settings::Layer,
+    settings::{Layer, Settings},
     tile::{LayerId, TileKey},
     wire::{Member, MemberIndex, Plan},
 };
-use tokio::sync::Semaphore;
 
-use crate::{
-    metrics::LayerMetrics,
-    peers::Peer,
-    source::{Source, SourceError},
-};
-
-/// The most fetches from one layer's source at a time, so that a slow one leaves turns for the others.
-const MAX_LAYER_FETCHES: usize = 128;
+use crate::{layer::LiveLayer, peers::Peer};
 
 pub(crate) struct View {
     /// Version 0 is the node's own stand-in, made of the peers that it found.
@@ -45,11 +30,16 @@ impl View {
     pub fn new(
         plan: Plan,
         peer: impl FnMut(&Member) -> Option<Arc<Peer>>,
-        layer: impl FnMut(&Layer) -> Arc<LiveLayer>,
+        mut layer: impl FnMut(&Layer, &Settings) -> Arc<LiveLayer>,
     ) -> Self {
         let peers: Vec<_> = plan.members.iter().map(peer).collect();
-        let layers: HashMap<_, _> =
-            plan.settings.layers.iter().map(layer).map(|layer| (layer.settings.name.clone(), layer)).collect();
+        let layers: HashMap<_, _> = plan
+            .settings
+            .layers
+            .iter()
+            .map(|settings| layer(settings, &plan.settings))
+            .map(|layer| (layer.settings.name.clone(), layer))
+            .collect();
         Self {
             router: Router::new(plan.members.clone(), &plan.replicas),
             plan,
@@ -66,11 +56,16 @@ impl View {
     }
 
     pub fn layer_of(&self, key: TileKey) -> Option<&Arc<LiveLayer>> {
-        self.layers_by_id.get(&key.layer())
+        self.layer_with_id(key.layer())
     }
 
+    pub fn layer_with_id(&self, id: LayerId) -> Option<&Arc<LiveLayer>> {
+        self.layers_by_id.get(&id)
+    }
+
+    /// In the order of the spec.
     pub fn layers(&self) -> impl Iterator<Item = &Arc<LiveLayer>> {
-        self.layers.values()
+        self.plan.settings.layers.iter().filter_map(|layer| self.layer(&layer.name))
     }
 
     pub fn peer(&self, member: MemberIndex) -> Option<&Arc<Peer>> {
@@ -89,38 +84,5 @@ impl View {
 
     pub fn gives_me_a_copy(&self, key: TileKey) -> bool {
         self.me.is_some_and(|me| self.router.holders(key).contains(&me))
-    }
-}
-
-/// A layer at work. It is carried from view to view while its settings stay the same.
-pub(crate) struct LiveLayer {
-    pub settings: Layer,
-    pub source: Result<Box<dyn Source>, SourceError>,
-    pub metrics: Arc<LayerMetrics>,
-    pub cache_control: HeaderValue,
-    pub empty_cache_control: HeaderValue,
-    pub turns: Semaphore,
-    /// Whether the last fetch timed out.
-    pub is_hanging: AtomicBool,
-    /// The Unix second of the last failure that was logged.
-    pub last_warning: AtomicU64,
-}
-
-impl LiveLayer {
-    pub fn new(settings: Layer, source: Result<Box<dyn Source>, SourceError>, metrics: Arc<LayerMetrics>) -> Self {
-        let cache_control = |max_age: Duration| {
-            HeaderValue::try_from(format!("public, max-age={}", max_age.as_secs())).expect("digits fit in a header")
-        };
-        let rules = settings.freshness;
-        Self {
-            settings,
-            source,
-            metrics,
-            cache_control: cache_control(rules.max_age),
-            empty_cache_control: cache_control(rules.max_age.min(rules.empty_ttl)),
-            turns: Semaphore::new(MAX_LAYER_FETCHES),
-            is_hanging: AtomicBool::new(false),
-            last_warning: AtomicU64::new(0),
-        }
     }
 }

@@ -251,8 +251,9 @@ async fn a_path_that_is_no_tile_is_refused_without_asking_the_source() {
         ("a:b/2/0/0.pbf", 404, "end in .png"),
         ("a:b/1/0/0.png", 404, "z must be from 2 to 9"),
         ("a:b/258/0/0.png", 404, "z must be from 2 to 9"),
-        ("a:b/2/4/0.png", 404, "below 4"),
-        ("a:b/2/0/4294967296.png", 404, "below 4"),
+        ("a:b/2/4/0.png", 404, "x must be from 0 to 3"),
+        ("a:b/2/0/4294967296.png", 404, "y must be from 0 to 3"),
+        ("a:b/2/0/0@2x.png", 404, "no @2x"),
         ("a:b/2/-1/0.png", 400, "x must be a whole number"),
         ("a:b/2/0/%3Cscript%3E.png", 400, "y must be a whole number"),
     ] {

@@ -72,6 +72,52 @@ spec:
                 x-kubernetes-list-map-keys:
                 - name
                 x-kubernetes-list-type: map
+              grids:
+                description: Tile grids beyond the built-in `WebMercatorQuad` and `WorldCRS84Quad`.
+                items:
+                  properties:
+                    crs:
+                      description: Its coordinate system, such as EPSG:3006.
+                      type: string
+                    extent:
+                      description: >-
+                        West, south, east and north in the system's units, in that order whatever its
+                        axes. Tiles count from the north-west corner.
+                      items:
+                        format: double
+                        type: number
+                      maxItems: 4
+                      minItems: 4
+                      type: array
+                    name:
+                      description: "The name of its tile matrix set: letters, digits and `_.:-`."
+                      maxLength: 128
+                      minLength: 1
+                      pattern: ^[A-Za-z0-9_][A-Za-z0-9_.:-]*$
+                      type: string
+                    resolutions:
+                      description: "Units a pixel at each zoom level, coarsest first. Default: 21 levels that halve, from one tile for the whole extent."
+                      items:
+                        format: double
+                        type: number
+                      maxItems: 31
+                      minItems: 1
+                      type: array
+                    tileSize:
+                      description: "A tile's side in pixels. Default: 256."
+                      maximum: 1024.0
+                      minimum: 64.0
+                      type: integer
+                  required:
+                  - crs
+                  - extent
+                  - name
+                  type: object
+                maxItems: 64
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
               layers:
                 description: The layers to serve, each at `/tiles/{name}/{z}/{x}/{y}.{format}`.
                 items:
@@ -80,6 +126,48 @@ spec:
                       description: Credit for the data, as plain text. The map page shows it.
                       maxLength: 1024
                       type: string
+                    bounds:
+                      description: >-
+                        West, south, east and north, in degrees. Tiles outside are refused without
+                        asking the source.
+                      items:
+                        format: double
+                        type: number
+                      maxItems: 4
+                      minItems: 4
+                      type: array
+                    dimensions:
+                      description: >-
+                        Query parameters that choose between versions of a tile, such as time. All
+                        others are ignored.
+                      items:
+                        properties:
+                          default:
+                            description: The value for a request that gives none.
+                            maxLength: 256
+                            minLength: 1
+                            type: string
+                          name:
+                            description: >-
+                              The parameter's name. Clients may write it in any letter case; the source gets
+                              it as written here.
+                            maxLength: 64
+                            minLength: 1
+                            pattern: ^[A-Za-z][A-Za-z0-9_]*$
+                            type: string
+                          values:
+                            description: "The values that clients may ask for, which capabilities list. Default: any."
+                            items:
+                              type: string
+                            maxItems: 10000
+                            minItems: 1
+                            type: array
+                        required:
+                        - default
+                        - name
+                        type: object
+                      maxItems: 8
+                      type: array
                     emptyTile:
                       description: "The reply where the source has no tile. Default: `Transparent` for images, `NoContent` for pbf."
                       enum:
@@ -92,19 +180,26 @@ spec:
                       pattern: ^(0|([0-9]+(\.[0-9]+)? ?[a-zA-Z]+ ?)+)$
                       type: string
                     format:
-                      description: "What the source sends: png, jpeg, webp, or pbf for Mapbox Vector Tiles."
+                      description: "What the source sends: png, jpeg, webp, or pbf for Mapbox Vector Tiles. An archive knows its own."
                       enum:
                       - png
                       - jpeg
                       - webp
                       - pbf
                       type: string
+                    grids:
+                      description: "The grids that the layer is served in; `/tiles` serves the first. Only a WMS source can have several. Default: `WebMercatorQuad`."
+                      items:
+                        type: string
+                      maxItems: 16
+                      minItems: 1
+                      type: array
                     maxAge:
                       description: "How long clients are told to keep a tile. Default: 1h, or `ttl` if that is shorter."
                       pattern: ^(0|([0-9]+(\.[0-9]+)? ?[a-zA-Z]+ ?)+)$
                       type: string
                     maxZoom:
-                      description: "The last zoom level that is served. Default: 30."
+                      description: "The last zoom level that is served. Default: the grid's last."
                       maximum: 30.0
                       minimum: 0.0
                       type: integer
@@ -126,30 +221,132 @@ spec:
                       maxItems: 64
                       minItems: 1
                       type: array
+                    prefetch:
+                      description: "Fetches the tiles that visitors are likely to want next. Default: off."
+                      properties:
+                        mode:
+                          description: "`NewNeighbors` fetches all around a tile; `PrevailingWind` fetches where visitors are heading."
+                          enum:
+                          - NewNeighbors
+                          - PrevailingWind
+                          type: string
+                      required:
+                      - mode
+                      type: object
                     revision:
                       description: Any text. Changing it starts the layer afresh.
                       maxLength: 256
                       type: string
                     source:
                       description: Where the tiles come from. Changing it starts the layer afresh.
+                      maxProperties: 1
+                      minProperties: 1
                       properties:
+                        mbtiles:
+                          description: An `MBTiles` file.
+                          properties:
+                            path:
+                              description: The file, as the cache container sees it.
+                              maxLength: 4096
+                              minLength: 1
+                              type: string
+                          required:
+                          - path
+                          type: object
+                        pmtiles:
+                          description: A `PMTiles` archive, in a file or on a server that answers range requests.
+                          properties:
+                            headers:
+                              additionalProperties:
+                                type: string
+                              description: Request headers. `${NAME}` in a value comes from the environment.
+                              type: object
+                            path:
+                              description: The file, as the cache container sees it.
+                              maxLength: 4096
+                              minLength: 1
+                              type: string
+                            timeout:
+                              description: "How long to wait for a whole answer. Default: 30s."
+                              pattern: ^(0|([0-9]+(\.[0-9]+)? ?[a-zA-Z]+ ?)+)$
+                              type: string
+                            url:
+                              description: Or its HTTP or HTTPS URL.
+                              type: string
+                          type: object
+                        wms:
+                          description: A Web Map Service.
+                          properties:
+                            gutter:
+                              description: "Pixels that are drawn around a block and cut away, so that labels and symbols cross its edge. Default: 32."
+                              maximum: 256.0
+                              minimum: 0.0
+                              type: integer
+                            headers:
+                              additionalProperties:
+                                type: string
+                              description: Request headers. `${NAME}` in a value comes from the environment.
+                              type: object
+                            layers:
+                              description: The service's layers to draw, bottom first.
+                              items:
+                                type: string
+                              maxItems: 256
+                              minItems: 1
+                              type: array
+                            metatile:
+                              description: "Tiles are rendered in blocks of this many on a side. Default: 4."
+                              maximum: 8.0
+                              minimum: 1.0
+                              type: integer
+                            styles:
+                              description: "A style for each of them. Default: their default styles."
+                              items:
+                                type: string
+                              maxItems: 256
+                              type: array
+                            timeout:
+                              description: "How long to wait for a whole answer. Default: 30s."
+                              pattern: ^(0|([0-9]+(\.[0-9]+)? ?[a-zA-Z]+ ?)+)$
+                              type: string
+                            transparent:
+                              description: "Whether the background is left transparent. Default: true, except for jpeg."
+                              type: boolean
+                            url:
+                              description: >-
+                                The service's address. Parameters in it, such as map or a key, are sent with
+                                every request.
+                              type: string
+                            version:
+                              description: "Default: 1.3.0."
+                              enum:
+                              - "1.1.1"
+                              - "1.3.0"
+                              type: string
+                          required:
+                          - layers
+                          - url
+                          type: object
                         xyz:
                           description: A server with one URL for each tile.
                           properties:
+                            headers:
+                              additionalProperties:
+                                type: string
+                              description: Request headers. `${NAME}` in a value comes from the environment.
+                              type: object
                             timeout:
-                              description: "How long to wait for a whole tile. Default: 30s."
+                              description: "How long to wait for a whole answer. Default: 30s."
                               pattern: ^(0|([0-9]+(\.[0-9]+)? ?[a-zA-Z]+ ?)+)$
                               type: string
                             url:
                               description: >-
                                 An HTTP or HTTPS URL with `{z}`, `{x}` and `{y}` or `{-y}`, or with
-                                `{quadkey}`. `${NAME}` comes from the environment.
+                                `{quadkey}`. `{r}` becomes @2x for such tiles, and `${NAME}` comes from the environment.
                               type: string
                           required:
                           - url
                           type: object
-                      required:
-                      - xyz
                       type: object
                     staleIfError:
                       description: "How long past its `ttl` a tile is served when the source fails. Default: 7d."
@@ -164,7 +361,6 @@ spec:
                       pattern: ^(0|([0-9]+(\.[0-9]+)? ?[a-zA-Z]+ ?)+)$
                       type: string
                   required:
-                  - format
                   - name
                   - source
                   type: object
@@ -225,6 +421,10 @@ spec:
                 x-kubernetes-list-map-keys:
                 - name
                 x-kubernetes-list-type: map
+              publicUrl:
+                description: "The address at which clients reach the cluster, for capabilities and `TileJSON`. Default: from each request's headers."
+                maxLength: 1024
+                type: string
               replacement:
                 description: How a full node chooses the tiles to evict.
                 properties:
@@ -259,6 +459,36 @@ spec:
                     pattern: ^(0|([0-9]+(\.[0-9]+)? ?[a-zA-Z]+ ?)+)$
                     type: string
                 type: object
+              sourceLimits:
+                description: >-
+                  How hard the whole cluster may press each source, over all the layers on that
+                  host.
+                items:
+                  properties:
+                    host:
+                      description: The host as the sources' URLs name it. With a port, only that port.
+                      maxLength: 260
+                      minLength: 1
+                      type: string
+                    maxConcurrent:
+                      description: The most requests under way at a time.
+                      maximum: 100000.0
+                      minimum: 1.0
+                      type: integer
+                    requestsPerSecond:
+                      description: The most requests that start in a second.
+                      format: double
+                      maximum: 1000000.0
+                      minimum: 0.01
+                      type: number
+                  required:
+                  - host
+                  type: object
+                maxItems: 256
+                type: array
+                x-kubernetes-list-map-keys:
+                - host
+                x-kubernetes-list-type: map
             required:
             - layers
             - pools

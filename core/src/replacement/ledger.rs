@@ -10,7 +10,7 @@ use crate::{Millis, spec::PolicyKind, tile::TileKey};
 
 /// The most that a ledger, its policy and the policy's history spend on one held tile, spare room included.
 /// An empty ledger takes up to 8 KiB.
-pub const BOOKKEEPING_BYTES: u32 = 176;
+pub const BOOKKEEPING_BYTES: u32 = 192;
 
 /// Pinned tiles leave at least the rest to replacement.
 const MAX_PINNED_PERCENT: u128 = 90;

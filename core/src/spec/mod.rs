@@ -1,7 +1,9 @@
 //! The spec of a `TileCacheCluster` as users write it. Field comments are its API reference.
 
 pub(crate) mod fault;
+mod layer;
 mod shape;
+mod source;
 mod units;
 mod validate;
 
@@ -13,7 +15,9 @@ use serde_json::Value;
 
 pub use self::{
     fault::{Fault, Faults, printable},
+    layer::*,
     shape::advice,
+    source::*,
     units::{Quantity, parse_bytes, parse_duration},
     validate::Cluster,
 };
@@ -33,69 +37,19 @@ pub struct ClusterSpec {
     /// Environment variables of the cache container. A source's URL can use them as `${NAME}`.
     #[schemars(length(max = 256), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
     pub env: Option<Vec<EnvVar>>,
+    /// Tile grids beyond the built-in `WebMercatorQuad` and `WorldCRS84Quad`.
+    #[schemars(length(max = 64), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    pub grids: Option<Vec<GridSpec>>,
+    /// How hard the whole cluster may press each source, over all the layers on that host.
+    #[schemars(length(max = 256), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["host"]))]
+    pub source_limits: Option<Vec<SourceLimit>>,
+    /// The address at which clients reach the cluster, for capabilities and `TileJSON`. Default: from each request's headers.
+    #[schemars(length(max = 1024))]
+    pub public_url: Option<String>,
     /// How a full node chooses the tiles to evict.
     pub replacement: Option<ReplacementSpec>,
     /// How hot tiles are copied to more nodes.
     pub replication: Option<ReplicationSpec>,
-}
-
-#[derive(Clone, Debug, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct LayerSpec {
-    /// The layer's name in URLs: letters, digits and `_.:-`.
-    #[schemars(length(min = 1, max = 128), pattern(r"^[A-Za-z0-9_][A-Za-z0-9_.:-]*$"))]
-    pub name: String,
-    /// What the source sends: png, jpeg, webp, or pbf for Mapbox Vector Tiles.
-    pub format: TileFormat,
-    /// Where the tiles come from. Changing it starts the layer afresh.
-    pub source: SourceSpec,
-    /// How long the cluster keeps a tile fresh. Default: 24h.
-    #[schemars(pattern(DURATION_PATTERN))]
-    pub ttl: Option<String>,
-    /// How long clients are told to keep a tile. Default: 1h, or `ttl` if that is shorter.
-    #[schemars(pattern(DURATION_PATTERN))]
-    pub max_age: Option<String>,
-    /// How long the cluster remembers that the source has no such tile. Default: 5m, or `ttl` if that is shorter.
-    #[schemars(pattern(DURATION_PATTERN))]
-    pub empty_ttl: Option<String>,
-    /// How long past its `ttl` a tile is served at once while it is refreshed. Default: 1m, or `ttl` if that is shorter.
-    #[schemars(pattern(DURATION_PATTERN))]
-    pub stale_while_revalidate: Option<String>,
-    /// How long past its `ttl` a tile is served when the source fails. Default: 7d.
-    #[schemars(pattern(DURATION_PATTERN))]
-    pub stale_if_error: Option<String>,
-    /// The reply where the source has no tile. Default: `Transparent` for images, `NoContent` for pbf.
-    pub empty_tile: Option<EmptyTile>,
-    /// The first zoom level that is served. Default: 0.
-    #[schemars(range(min = 0, max = 30))]
-    pub min_zoom: Option<u8>,
-    /// The last zoom level that is served. Default: 30.
-    #[schemars(range(min = 0, max = 30))]
-    pub max_zoom: Option<u8>,
-    /// Credit for the data, as plain text. The map page shows it.
-    #[schemars(length(max = 1024))]
-    pub attribution: Option<String>,
-    /// Any text. Changing it starts the layer afresh.
-    #[schemars(length(max = 256))]
-    pub revision: Option<String>,
-    /// The pools that can reach the source. Only their nodes ask it. Default: all.
-    #[schemars(length(min = 1, max = 64))]
-    pub pools: Option<Vec<String>>,
-}
-
-#[derive(Clone, Debug, Deserialize, JsonSchema)]
-pub struct SourceSpec {
-    /// A server with one URL for each tile.
-    pub xyz: XyzSpec,
-}
-
-#[derive(Clone, Debug, Deserialize, JsonSchema)]
-pub struct XyzSpec {
-    /// An HTTP or HTTPS URL with `{z}`, `{x}` and `{y}` or `{-y}`, or with `{quadkey}`. `${NAME}` comes from the environment.
-    pub url: String,
-    /// How long to wait for a whole tile. Default: 30s.
-    #[schemars(pattern(DURATION_PATTERN))]
-    pub timeout: Option<String>,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -157,59 +111,6 @@ pub struct ReplicationSpec {
 }
 
 // Variants carry no doc comments: schemars would turn the enum into a `oneOf`, which a CRD cannot hold.
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum TileFormat {
-    Png,
-    Jpeg,
-    Webp,
-    Pbf,
-}
-
-impl TileFormat {
-    pub const fn name(self) -> &'static str {
-        match self {
-            Self::Png => "png",
-            Self::Jpeg => "jpeg",
-            Self::Webp => "webp",
-            Self::Pbf => "pbf",
-        }
-    }
-
-    pub const fn media_type(self) -> &'static str {
-        match self {
-            Self::Png => "image/png",
-            Self::Jpeg => "image/jpeg",
-            Self::Webp => "image/webp",
-            Self::Pbf => "application/x-protobuf",
-        }
-    }
-
-    /// The format that a file name's extension stands for, in any letter case.
-    pub fn from_extension(extension: &str) -> Option<Self> {
-        let known = [
-            ("png", Self::Png),
-            ("pbf", Self::Pbf),
-            ("mvt", Self::Pbf),
-            ("jpg", Self::Jpeg),
-            ("jpeg", Self::Jpeg),
-            ("webp", Self::Webp),
-        ];
-        known.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(extension)).map(|(_, format)| format)
-    }
-
-    pub const fn is_raster(self) -> bool {
-        !matches!(self, Self::Pbf)
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-pub enum EmptyTile {
-    Transparent,
-    NoContent,
-    NotFound,
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum PolicyKind {

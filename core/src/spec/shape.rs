@@ -26,6 +26,11 @@ fn conform(value: &Value, schema: &Value, path: &str, faults: &mut Faults) -> Va
     }
     match (value, schema["properties"].as_object()) {
         (Value::Object(fields), Some(known)) => conform_fields(fields, known, schema, path, faults),
+        (Value::Object(entries), None) if schema["additionalProperties"].is_object() => (entries.iter())
+            .map(|(name, entry)| {
+                (name, conform(entry, &schema["additionalProperties"], &format!("{path}.{}", printable(name)), faults))
+            })
+            .collect(),
         (Value::Array(items), _) => (items.iter().enumerate())
             .map(|(index, item)| conform(item, &schema["items"], &format!("{path}[{index}]"), faults))
             .collect(),

@@ -3,8 +3,6 @@
 mod compression;
 mod sniff;
 
-use std::sync::LazyLock;
-
 use axum::http::HeaderValue;
 use bytes::Bytes;
 use tilefleet_core::spec::TileFormat;
@@ -32,6 +30,14 @@ pub(crate) enum Flaw {
     BadCompression,
     #[error("is larger than {} MiB, or {} MiB decompressed", MAX_TILE_BYTES >> 20, MAX_PLAIN_BYTES >> 20)]
     TooLarge,
+    #[error("is an image that does not decode")]
+    Undecodable,
+    #[error("is an image of another size than was asked for")]
+    WrongSize,
+    #[error("is an exception report")]
+    Exception,
+    #[error("holds the source's credentials, so it is not passed on")]
+    HoldsCredentials,
 }
 
 /// The content in a source's body, or `None` if it is empty. Only Brotli must be announced: sources
@@ -59,15 +65,21 @@ fn describe(plain: Vec<u8>, gzipped: Option<Vec<u8>>, format: TileFormat) -> Res
         return Ok(None);
     }
     let format = if format.is_raster() { sniff::image(&plain)? } else { sniff::vector_tile(&plain)? };
+    let content = tagged(plain, gzipped, format);
+    if content.body.len() > MAX_TILE_BYTES { Err(Flaw::TooLarge) } else { Ok(Some(content)) }
+}
+
+/// An image that this node encoded.
+pub(crate) fn made(body: Vec<u8>, format: TileFormat) -> Content {
+    tagged(body, None, format)
+}
+
+fn tagged(plain: Vec<u8>, gzipped: Option<Vec<u8>>, format: TileFormat) -> Content {
     // Of the plain bytes, because two gzip runs over one tile need not agree.
     let digest = format!("\"{:032x}", xxh3_128(&plain));
     let is_gzipped = gzipped.is_some();
-    let body = gzipped.unwrap_or(plain);
-    if body.len() > MAX_TILE_BYTES {
-        return Err(Flaw::TooLarge);
-    }
     let etag = tag(digest.as_bytes(), if is_gzipped { GZIP_TAG_END } else { b"\"" });
-    Ok(Some(Content { body: body.into_boxed_slice().into(), format, is_gzipped, etag }))
+    Content { body: gzipped.unwrap_or(plain).into_boxed_slice().into(), format, is_gzipped, etag }
 }
 
 fn tag(start: &[u8], end: &[u8]) -> HeaderValue {
@@ -95,21 +107,6 @@ async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T, Flaw> + 
         work()
     });
     task.await.unwrap_or(Err(Flaw::BadCompression))
-}
-
-/// A PNG of 256 by 256 transparent pixels.
-pub(crate) fn transparent() -> &'static Content {
-    static IMAGE: LazyLock<Content> = LazyLock::new(|| {
-        let mut png = Vec::new();
-        let mut encoder = png::Encoder::new(&mut png, 256, 256);
-        encoder.set_color(png::ColorType::Rgba);
-        encoder.set_compression(png::Compression::High);
-        (encoder.write_header())
-            .and_then(|mut writer| writer.write_image_data(&vec![0; 256 * 256 * 4]))
-            .expect("the pixels match the header");
-        describe(png, None, TileFormat::Png).ok().flatten().expect("the encoder writes a PNG")
-    });
-    &IMAGE
 }
 
 #[cfg(test)]
@@ -146,8 +143,12 @@ mod tests {
 
     #[tokio::test]
     async fn a_compressed_image_is_stored_plain() {
-        let content = inspect(gzip(&transparent().body), TileFormat::Jpeg, false).await.unwrap().unwrap();
-        assert_eq!((&content.body, content.format, content.is_gzipped), (&transparent().body, TileFormat::Png, false));
+        let content =
+            inspect(gzip(&crate::raster::transparent(1).body), TileFormat::Jpeg, false).await.unwrap().unwrap();
+        assert_eq!(
+            (&content.body, content.format, content.is_gzipped),
+            (&crate::raster::transparent(1).body, TileFormat::Png, false)
+        );
     }
 
     #[tokio::test]

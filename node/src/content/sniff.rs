@@ -80,7 +80,7 @@ mod tests {
 
     #[test]
     fn whole_images_pass_and_every_cut_of_them_fails() {
-        let png = &crate::content::transparent().body[..];
+        let png = &crate::raster::transparent(256).body[..];
         for (body, format) in [(png, TileFormat::Png), (JPEG, TileFormat::Jpeg), (WEBP, TileFormat::Webp)] {
             assert_eq!(image(body), Ok(format));
             assert_eq!(image(&[body, b"\r\n"].concat()), Ok(format));

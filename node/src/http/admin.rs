@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use axum::{
     Router,
-    body::Bytes,
-    extract::{DefaultBodyLimit, Request, State},
+    body::{Body, Bytes},
+    extract::{DefaultBodyLimit, Path, RawQuery, Request, State},
     http::{HeaderMap, Method, StatusCode, header},
     response::{IntoResponse, Response},
     routing::{get, post},
@@ -13,8 +13,10 @@ use axum::{
 use hyper::body::Incoming;
 use subtle::ConstantTimeEq;
 use tilefleet_core::{
-    tile::TileKey,
+    subject::dimension_values,
+    tile::{LayerId, TileKey},
     wire::{self, Plan, WireError},
+    wms::{Enquiry, Query},
 };
 
 use super::{reply, server};
@@ -22,10 +24,8 @@ use crate::{
     clock,
     failure::{Failure, HomeFailure},
     node::Node,
-    peers::{
-        Ask,
-        protocol::{self, Hello},
-    },
+    peers::protocol::{self, Hello},
+    source::Forwarded,
     tile::Outcome,
 };
 
@@ -47,6 +47,7 @@ impl AdminPort {
             .route(wire::WINDOW_PATH, post(window))
             .route(wire::PLAN_PATH, get(plan).put(take_plan))
             .route(protocol::HEARTBEAT_PATH, post(heartbeat))
+            .route(&format!("{}/{{id}}", protocol::ENQUIRIES_PATH), get(enquiry))
             .layer(DefaultBodyLimit::max(wire::MAX_DOCUMENT_BYTES))
             .with_state(node.clone());
         Arc::new(Self { node, router })
@@ -59,7 +60,7 @@ impl AdminPort {
             return ([(header::WWW_AUTHENTICATE, "Bearer")], refusal).into_response();
         }
         match path.strip_prefix(protocol::TILES_PATH).filter(|_| request.method() == Method::GET) {
-            Some(rest) => tile(&self.node, rest).await,
+            Some(rest) => tile(&self.node, rest, request.uri().query().unwrap_or_default()).await,
             None => Box::pin(server::route(self.router.clone(), request)).await,
         }
     }
@@ -72,23 +73,47 @@ impl AdminPort {
     }
 }
 
-async fn tile(node: &Arc<Node>, path: &str) -> Response {
+async fn tile(node: &Arc<Node>, path: &str, query: &str) -> Response {
     let parts = path.strip_prefix('/').and_then(|path| path.split_once('/'));
-    let Some((ask, key)) = parts.and_then(|(ask, key)| Ask::named(ask).zip(key.parse::<TileKey>().ok())) else {
+    let Some((ask @ ("home" | "stored" | "copy"), Ok(key))) = parts.map(|(ask, key)| (ask, key.parse::<TileKey>()))
+    else {
         return reply::error(StatusCode::BAD_REQUEST, "the path must end in {home|stored|copy}/{layer-id}/{z}/{x}/{y}");
     };
-    let layer = node.view.load().layer_of(key).cloned();
-    let found = match (layer, ask) {
-        (None, _) => Err(HomeFailure::local(Failure::UnknownLayer)),
-        (Some(layer), Ask::Home) if !node.closing.is_cancelled() => node.answer_as_home(&layer, key).await.map(Some),
-        (Some(layer), Ask::Home | Ask::Stored) => Ok(node.answer_from_store(&layer, key, clock::now())),
-        (Some(layer), Ask::Copy) => {
-            Ok(node.fresh_tile(&layer, key, clock::now()).map(|tile| node.answer(tile, Outcome::Hit)))
+    let unknown = || Err(HomeFailure::local(Failure::UnknownLayer));
+    let (layer, now) = (node.view.load().layer_of(key).cloned(), clock::now());
+    let found = match layer {
+        None => unknown(),
+        Some(layer) if ask == "copy" => {
+            Ok(node.fresh_tile(&layer, key, now).map(|tile| node.answer(key, tile, Outcome::Hit)))
         }
+        Some(layer) => match node.answer_from_store(&layer, key, now) {
+            None if ask == "home" && !node.closing.is_cancelled() => match protocol::subject_of(&layer, key, query) {
+                Some((subject, keeping)) => Box::pin(node.answer_as_home(&layer, &subject, keeping)).await.map(Some),
+                None => unknown(),
+            },
+            stored => Ok(stored),
+        },
     };
-    let mut response = protocol::encode(found, clock::now());
+    let mut response = protocol::encode(found, key, clock::now());
     response.headers_mut().insert(protocol::LOAD, (node.traffic.load() as u32).into());
     response
+}
+
+async fn enquiry(State(node): State<Arc<Node>>, Path(id): Path<LayerId>, RawQuery(query): RawQuery) -> Response {
+    let query = Query::parse(&query.unwrap_or_default());
+    let layer = node.view.load().layer_with_id(id).cloned();
+    let dimensions =
+        layer.as_ref().and_then(|layer| dimension_values(&layer.settings.dimensions, |name| query.get(name)).ok());
+    let result = match (layer.zip(dimensions), Enquiry::parse(&query)) {
+        (Some((layer, dimensions)), Ok(enquiry)) => node.enquire_here(&layer, &enquiry, &dimensions).await,
+        _ => Err(HomeFailure::local(Failure::UnknownLayer)),
+    };
+    match result {
+        Ok(Forwarded { media_type, body }) => {
+            (media_type.map(|value| [(header::CONTENT_TYPE, value)]), Body::from(body)).into_response()
+        }
+        Err(failure) => protocol::encode_failure(&failure),
+    }
 }
 
 async fn readiness(State(node): State<Arc<Node>>) -> Response {

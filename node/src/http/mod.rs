@@ -5,4 +5,6 @@ mod catalog;
 pub(crate) mod public;
 pub(crate) mod reply;
 pub(crate) mod server;
+mod tile;
+mod wms;
 mod xyz;

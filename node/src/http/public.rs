@@ -7,10 +7,11 @@ use axum::{
     extract::Request,
     http::{HeaderValue, Method, StatusCode, header},
     response::{IntoResponse, Response},
+    routing::get,
 };
 use hyper::body::Incoming;
 
-use super::{catalog, reply, server, xyz};
+use super::{catalog, reply, server, wms, xyz};
 use crate::{node::Node, page};
 
 const METHODS: &str = "GET, HEAD, OPTIONS";
@@ -24,13 +25,20 @@ pub(crate) struct TilePort {
 impl TilePort {
     pub fn new(node: Arc<Node>) -> Arc<Self> {
         let not_found = || async { reply::error(StatusCode::NOT_FOUND, xyz::PATH_HELP) };
-        let router = catalog::routes().merge(page::routes()).fallback(not_found).with_state(node.clone());
+        let router = catalog::routes()
+            .route("/wms", get(wms::answer))
+            .route("/wms/", get(wms::answer))
+            .merge(page::routes())
+            .fallback(not_found)
+            .with_state(node.clone());
         Arc::new(Self { node, router })
     }
 
     pub async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Response {
         let mut response = match (request.method(), request.uri().path().strip_prefix("/tiles/")) {
-            (&Method::GET | &Method::HEAD, Some(path)) => xyz::tile(&self.node, path, request.headers()).await,
+            (&Method::GET | &Method::HEAD, Some(path)) => {
+                xyz::tile(&self.node, path, request.uri().query().unwrap_or_default(), request.headers()).await
+            }
             (&Method::GET | &Method::HEAD, None) => Box::pin(server::route(self.router.clone(), request)).await,
             (&Method::OPTIONS, _) => preflight(),
             _ => ([(header::ALLOW, METHODS)], reply::error(StatusCode::METHOD_NOT_ALLOWED, "tiles can only be read"))

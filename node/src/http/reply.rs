@@ -8,33 +8,45 @@ use axum::{
 use tilefleet_core::spec::EmptyTile;
 
 use crate::{
-    content,
-    failure::Failure,
+    layer::LiveLayer,
+    raster,
     source::SourceError,
-    tile::{Answer, Outcome},
-    view::LiveLayer,
+    tile::{Answer, Content, Outcome},
 };
 
-const X_CACHE: HeaderName = HeaderName::from_static("x-cache");
+pub(super) const X_CACHE: HeaderName = HeaderName::from_static("x-cache");
 const X_CACHE_NODE: HeaderName = HeaderName::from_static("x-cache-node");
 
-pub(super) async fn tile(layer: &LiveLayer, Answer { tile, outcome, holder }: Answer, request: &HeaderMap) -> Response {
-    let cache_control = match (outcome, &tile.content) {
-        (Outcome::Stale, _) => const { HeaderValue::from_static("public, max-age=0") },
-        (_, Some(_)) => layer.cache_control.clone(),
-        (_, None) => layer.empty_cache_control.clone(),
+/// `blank` is what to say for an empty tile, and its side in pixels.
+pub(super) async fn tile(layer: &LiveLayer, blank: (EmptyTile, u32), answer: Answer, request: &HeaderMap) -> Response {
+    let headers = cache_headers(layer, answer.outcome, answer.holder, answer.tile.content.is_none());
+    let transparent;
+    let stored = match (&answer.tile.content, blank) {
+        (Some(stored), _) => stored,
+        (None, (EmptyTile::Transparent, side)) => {
+            transparent = raster::transparent(side);
+            &transparent
+        }
+        (None, (EmptyTile::NoContent, _)) => return respond(StatusCode::NO_CONTENT, headers, Body::empty()),
+        (None, (EmptyTile::NotFound, _)) => return respond(StatusCode::NOT_FOUND, headers, Body::empty()),
+    };
+    content(headers, stored, request).await
+}
+
+pub(super) fn cache_headers(layer: &LiveLayer, outcome: Outcome, holder: HeaderValue, is_empty: bool) -> HeaderMap {
+    let cache_control = match outcome {
+        Outcome::Stale => const { HeaderValue::from_static("public, max-age=0") },
+        _ if is_empty => layer.empty_cache_control.clone(),
+        _ => layer.cache_control.clone(),
     };
     let mut headers = HeaderMap::with_capacity(12);
     headers.insert(X_CACHE, outcome.header());
     headers.insert(X_CACHE_NODE, holder);
     headers.insert(header::CACHE_CONTROL, cache_control);
+    headers
+}
 
-    let content = match (&tile.content, layer.settings.empty_tile) {
-        (Some(content), _) => content,
-        (None, EmptyTile::Transparent) => content::transparent(),
-        (None, EmptyTile::NoContent) => return respond(StatusCode::NO_CONTENT, headers, Body::empty()),
-        (None, EmptyTile::NotFound) => return respond(StatusCode::NOT_FOUND, headers, Body::empty()),
-    };
+pub(super) async fn content(mut headers: HeaderMap, content: &Content, request: &HeaderMap) -> Response {
     let must_gunzip = content.is_gzipped && !accepts_gzip(request);
     let etag = if must_gunzip { content.plain_etag() } else { content.etag.clone() };
     let is_held = is_held(request, etag.as_bytes());
@@ -50,7 +62,7 @@ pub(super) async fn tile(layer: &LiveLayer, Answer { tile, outcome, holder }: An
     if must_gunzip {
         return match Box::pin(content.gunzipped()).await {
             Ok(body) => respond(StatusCode::OK, headers, body.into()),
-            Err(flaw) => failure(&SourceError::Body(flaw).into()),
+            Err(flaw) => error(StatusCode::BAD_GATEWAY, &SourceError::Body(flaw).to_string()),
         };
     }
     if content.is_gzipped {
@@ -59,17 +71,10 @@ pub(super) async fn tile(layer: &LiveLayer, Answer { tile, outcome, holder }: An
     respond(StatusCode::OK, headers, content.body.clone().into())
 }
 
-pub(super) fn failure(failure: &Failure) -> Response {
-    let mut response = error(failure.status(), &failure.to_string());
-    if response.status() == StatusCode::SERVICE_UNAVAILABLE {
-        response.headers_mut().insert(header::RETRY_AFTER, 1.into());
-    }
-    response
-}
-
 pub(super) fn error(status: StatusCode, message: &str) -> Response {
     let headers = [(header::CACHE_CONTROL, "no-store"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")];
-    (status, headers, format!("{message}\n")).into_response()
+    let retry = (status == StatusCode::SERVICE_UNAVAILABLE).then_some([(header::RETRY_AFTER, "1")]);
+    (status, headers, retry, format!("{message}\n")).into_response()
 }
 
 fn respond(status: StatusCode, headers: HeaderMap, body: Body) -> Response {

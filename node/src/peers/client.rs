@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use axum::http::{HeaderMap, HeaderValue, Method, header};
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use reqwest::{Client, RequestBuilder, Response};
 use tilefleet_core::{
     tile::TileKey,
@@ -17,9 +17,9 @@ use crate::{
     StartError, clock,
     content::MAX_TILE_BYTES,
     failure::{Failure, HomeFailure},
+    layer::LiveLayer,
     node::Node,
-    source,
-    view::LiveLayer,
+    source::Forwarded,
 };
 
 /// A peer that takes longer to answer a heartbeat counts as down.
@@ -61,9 +61,8 @@ impl PeerClient {
         plan.check().is_ok().then_some(plan)
     }
 
-    async fn tile(&self, peer: &Peer, address: SocketAddr, key: TileKey, ask: Ask) -> Option<Reply> {
-        let path = format!("{}/{}/{key}", protocol::TILES_PATH, ask.name());
-        let send = || self.request(Method::GET, address, &path).send();
+    async fn get(&self, address: SocketAddr, target: &str) -> Option<(Response, Vec<u8>)> {
+        let send = || self.request(Method::GET, address, target).send();
         let mut response = match send().await {
             // A kept connection may have been closed under us, which says little about the peer.
             Err(error) if !error.is_connect() => send().await,
@@ -71,10 +70,7 @@ impl PeerClient {
         }
         .ok()?;
         let body = read(&mut response, MAX_TILE_BYTES).await?;
-        if let Some(load) = response.headers().get(protocol::LOAD).and_then(|load| load.to_str().ok()?.parse().ok()) {
-            peer.set_load(load);
-        }
-        protocol::decode(response.status(), response.headers(), body, clock::now())
+        Some((response, body))
     }
 
     fn request(&self, method: Method, address: SocketAddr, path: &str) -> RequestBuilder {
@@ -83,23 +79,59 @@ impl PeerClient {
 }
 
 impl Node {
-    /// A home may wait long on its source, so it is heartbeats that end a call to a frozen peer.
-    /// The deadline is only for one that answers those and nothing else.
-    pub async fn ask(&self, peer: &Peer, layer: &LiveLayer, key: TileKey, ask: Ask) -> Reply {
-        let source_time = if ask == Ask::Home { 2 * source::timeout(&layer.settings) } else { Duration::ZERO };
+    pub async fn ask(&self, peer: &Peer, layer: &LiveLayer, key: TileKey, ask: Ask<'_>) -> Reply {
+        let source = matches!(ask, Ask::Home(..)).then_some(layer);
+        self.call_peer(peer, &ask.target(key), source, |response, body| match response.status() {
+            StatusCode::OK => protocol::decode(response.headers(), body, key, clock::now()).map(Some),
+            StatusCode::NOT_FOUND => Some(None),
+            _ => None,
+        })
+        .await
+    }
+
+    pub async fn forward_to(&self, peer: &Peer, layer: &LiveLayer, query: &str) -> Result<Forwarded, HomeFailure> {
+        let target = format!("{}/{}?{query}", protocol::ENQUIRIES_PATH, layer.settings.id);
+        self.call_peer(peer, &target, Some(layer), |response, body| {
+            let media_type = response.headers().get(header::CONTENT_TYPE).cloned();
+            (response.status() == StatusCode::OK).then(|| Forwarded { media_type, body: body.into() })
+        })
+        .await
+    }
+
+    /// A peer may wait long on the `source` of a layer, so it is heartbeats that end a call to a
+    /// frozen one. The deadline is only for one that answers those and nothing else.
+    pub async fn call_peer<T>(
+        &self,
+        peer: &Peer,
+        target: &str,
+        source: Option<&LiveLayer>,
+        decode: impl FnOnce(&Response, Vec<u8>) -> Option<T>,
+    ) -> Result<T, HomeFailure> {
+        let source_time = source.map_or(Duration::ZERO, |layer| 2 * layer.settings.source.timeout());
         let address = peer.address();
         self.metrics.peer_requests.inc();
         let reply = tokio::select! {
             biased;
-            reply = self.peer_client.tile(peer, address, key, ask) => reply,
+            reply = self.peer_client.get(address, target) => reply,
             () = peer.down() => None,
             () = tokio::time::sleep(source_time + TRANSFER_TIMEOUT) => None,
         };
-        reply.unwrap_or_else(|| {
+        let no_answer = || {
             self.metrics.peer_failures.inc();
+            HomeFailure::local(Failure::NoHome)
+        };
+        // Only silence marks a peer down. A reply that makes no sense may be due to this one request.
+        let Some((response, body)) = reply else {
             peer.set_up(address, false);
-            Err(HomeFailure::local(Failure::NoHome))
-        })
+            return Err(no_answer());
+        };
+        if let Some(load) = response.headers().get(protocol::LOAD).and_then(|load| load.to_str().ok()?.parse().ok()) {
+            peer.set_load(load);
+        }
+        match protocol::decode_failure(response.status(), response.headers(), &body) {
+            Some(failure) => Err(failure),
+            None => decode(&response, body).ok_or_else(no_answer),
+        }
     }
 }
 

@@ -8,48 +8,81 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use serde::{Deserialize, Serialize};
-use tilefleet_core::{Millis, spec::TileFormat};
+use tilefleet_core::{
+    Millis,
+    spec::{TileFormat, WmsVersion},
+    subject::{Shape, Subject, dimension_values},
+    tile::TileKey,
+    wms::{Query, View},
+};
 
 use crate::{
     failure::{Failure, HomeFailure},
-    tile::{Answer, Content, Outcome, Tile},
+    layer::LiveLayer,
+    tile::{Answer, Content, Keeping, Outcome, Tile},
 };
 
 /// Followed by `/{ask}/{key}`.
 pub(crate) const TILES_PATH: &str = "/v1/tiles";
+/// Followed by `/{layer-id}` and the query of a WMS enquiry.
+pub(crate) const ENQUIRIES_PATH: &str = "/v1/enquiries";
 pub(crate) const HEARTBEAT_PATH: &str = "/v1/heartbeat";
 
 const OUTCOME: HeaderName = HeaderName::from_static("tile-outcome");
 const FORMAT: HeaderName = HeaderName::from_static("tile-format");
 /// An age and not a time, so that nodes' clocks need not agree.
 const AGE_MS: HeaderName = HeaderName::from_static("tile-age-ms");
+/// The entry that answered, where that is not the one asked for.
+const ALIAS: HeaderName = HeaderName::from_static("tile-alias");
 const HOLDER: HeaderName = HeaderName::from_static("tile-holder");
 /// On a failure: `final`, `try-next` or `unknown-layer`.
 const ADVICE: HeaderName = HeaderName::from_static("tile-advice");
 pub(crate) const LOAD: HeaderName = HeaderName::from_static("node-load");
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Ask {
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Ask<'a> {
     /// Answer a client from your store or your source.
-    Home,
+    Home(&'a Subject, Keeping),
     /// Answer a client if you hold it fresh.
     Stored,
     /// The same, for a planned copy: it is no access and no load.
     Copy,
 }
 
-impl Ask {
-    pub const fn name(self) -> &'static str {
-        match self {
-            Self::Home => "home",
-            Self::Stored => "stored",
-            Self::Copy => "copy",
-        }
+impl Ask<'_> {
+    /// The path and the query. A key is only a fingerprint, so a home is told in the query what it stands for.
+    pub fn target(self, key: TileKey) -> String {
+        let (subject, keeping) = match self {
+            Self::Home(subject, keeping) => (subject, keeping),
+            Self::Stored => return format!("{TILES_PATH}/stored/{key}"),
+            Self::Copy => return format!("{TILES_PATH}/copy/{key}"),
+        };
+        let mut query = url::form_urlencoded::Serializer::new(String::new());
+        // No dimension's name starts with an underscore, or is one of WMS's own.
+        match subject.shape() {
+            Shape::Tile { grid, is_retina } => {
+                query.append_pair("_grid", &grid.name).extend_pairs(is_retina.then_some(("_2x", "")))
+            }
+            Shape::View(view) => query.extend_pairs(view.parameters(WmsVersion::V111)),
+        };
+        query.extend_pairs(subject.dimensions()).extend_pairs((keeping == Keeping::PassOn).then_some(("_pass", "")));
+        format!("{TILES_PATH}/home/{key}?{}", query.finish())
     }
+}
 
-    pub fn named(name: &str) -> Option<Self> {
-        [Self::Home, Self::Stored, Self::Copy].into_iter().find(|ask| ask.name() == name)
-    }
+/// Reads the query of an `Ask::Home`. `None` if this node's layer does not give it that key.
+pub(crate) fn subject_of(layer: &LiveLayer, key: TileKey, query: &str) -> Option<(Subject, Keeping)> {
+    let query = Query::parse(query);
+    let dimensions = dimension_values(&layer.settings.dimensions, |name| query.get(name)).ok()?;
+    let subject = match query.get("_grid") {
+        Some(grid) => layer.pyramids[layer.pyramid_named(grid)?].subject(
+            key.coord(),
+            query.get("_2x").is_some(),
+            Some(dimensions),
+        ),
+        None => Subject::view(layer.settings.id, View::parse(&query, WmsVersion::V111).ok()?, dimensions),
+    };
+    (subject.key() == key).then(|| (subject, query.get("_pass").map_or(Keeping::Keep, |_| Keeping::PassOn)))
 }
 
 /// A heartbeat, and the answer to one.
@@ -67,18 +100,27 @@ pub(crate) struct Hello {
 /// `None` is a tile that the node does not hold.
 pub(crate) type Reply = Result<Option<Answer>, HomeFailure>;
 
-pub(crate) fn encode(reply: Reply, now: Millis) -> Response {
-    let Answer { tile, outcome, holder } = match reply {
+pub(crate) fn encode_failure(HomeFailure { failure, try_next }: &HomeFailure) -> Response {
+    let advice = match failure {
+        Failure::UnknownLayer => "unknown-layer",
+        _ if *try_next => "try-next",
+        _ => "final",
+    };
+    (failure.status(), [(ADVICE, advice)], failure.to_string()).into_response()
+}
+
+pub(super) fn decode_failure(status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Option<HomeFailure> {
+    let advice = headers.get(ADVICE).filter(|_| status.is_server_error())?;
+    let relayed = || Failure::Relayed { status, message: String::from_utf8_lossy(body).into() };
+    let failure = if advice == "unknown-layer" { Failure::UnknownLayer } else { relayed() };
+    Some(HomeFailure { failure, try_next: advice != "final" })
+}
+
+pub(crate) fn encode(reply: Reply, asked: TileKey, now: Millis) -> Response {
+    let Answer { key, tile, outcome, holder } = match reply {
         Ok(Some(answer)) => answer,
         Ok(None) => return StatusCode::NOT_FOUND.into_response(),
-        Err(HomeFailure { failure, try_next }) => {
-            let advice = match failure {
-                Failure::UnknownLayer => "unknown-layer",
-                _ if try_next => "try-next",
-                _ => "final",
-            };
-            return (failure.status(), [(ADVICE, advice)], failure.to_string()).into_response();
-        }
+        Err(failure) => return encode_failure(&failure),
     };
     let mut response =
         Response::new(tile.content.as_ref().map_or_else(Body::empty, |content| content.body.clone().into()));
@@ -86,6 +128,8 @@ pub(crate) fn encode(reply: Reply, now: Millis) -> Response {
     headers.insert(OUTCOME, outcome.header());
     headers.insert(HOLDER, holder);
     headers.insert(AGE_MS, now.saturating_sub(tile.fetched_at).into());
+    headers
+        .extend((key != asked).then(|| HeaderValue::try_from(key.to_string()).ok()).flatten().map(|key| (ALIAS, key)));
     if let Some(content) = &tile.content {
         headers.insert(FORMAT, HeaderValue::from_static(content.format.name()));
         headers.insert(header::ETAG, content.etag.clone());
@@ -96,19 +140,9 @@ pub(crate) fn encode(reply: Reply, now: Millis) -> Response {
     response
 }
 
-/// `None` if this is not a reply of the protocol.
-pub(super) fn decode(status: StatusCode, headers: &HeaderMap, body: Vec<u8>, now: Millis) -> Option<Reply> {
+/// The tile in a 200, or `None` if that is not a reply of the protocol.
+pub(super) fn decode(headers: &HeaderMap, body: Vec<u8>, asked: TileKey, now: Millis) -> Option<Answer> {
     let text = |name: HeaderName| headers.get(name)?.to_str().ok();
-    if let Some(advice) = text(ADVICE) {
-        let failure = match advice {
-            "unknown-layer" => Failure::UnknownLayer,
-            _ => Failure::Relayed { status, message: String::from_utf8_lossy(&body).into() },
-        };
-        return status.is_server_error().then_some(Err(HomeFailure { failure, try_next: advice != "final" }));
-    }
-    if status != StatusCode::OK {
-        return (status == StatusCode::NOT_FOUND).then_some(Ok(None));
-    }
     let content = match text(FORMAT) {
         None if body.is_empty() => None,
         format => Some(Content {
@@ -121,9 +155,11 @@ pub(super) fn decode(status: StatusCode, headers: &HeaderMap, body: Vec<u8>, now
     };
     let outcome = match text(OUTCOME)? {
         "MISS" => Outcome::Miss,
+        "BYPASS" => Outcome::Bypass,
         "STALE" => Outcome::Stale,
         _ => Outcome::Peer,
     };
     let tile = Tile { content, fetched_at: now.saturating_sub(text(AGE_MS)?.parse().ok()?), validator: None };
-    Some(Ok(Some(Answer { tile: Arc::new(tile), outcome, holder: headers.get(HOLDER)?.clone() })))
+    let key = text(ALIAS).map_or(Some(asked), |alias| alias.parse().ok())?;
+    Some(Answer { key, tile: Arc::new(tile), outcome, holder: headers.get(HOLDER)?.clone() })
 }

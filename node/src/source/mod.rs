@@ -1,46 +1,91 @@
 //! Where tiles come from.
 
+mod call;
 mod client;
+mod server;
+mod wms;
 mod xyz;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
+use axum::http::HeaderValue;
+use bytes::Bytes;
 use futures::future::BoxFuture;
 use tilefleet_core::{
+    grid::TileRange,
     settings::{self, Layer},
+    subject::{Dimensions, Subject},
     tile::Coord,
-    url_template::TemplateError,
+    wms::Enquiry,
 };
 
 pub(crate) use self::client::SourceClient;
+use self::server::Server;
 use crate::{
     content::Flaw,
     tile::{Content, Validator},
 };
 
 pub(crate) trait Source: Send + Sync {
-    /// Asks for a tile. With a `validator`, the answer may be that the held one is still right.
+    /// Asks for a tile or a box. With a `validator`, the answer may be that the held one is still right.
     fn fetch<'a>(
         &'a self,
-        coord: Coord,
+        subject: &'a Subject,
         validator: Option<&'a Validator>,
     ) -> BoxFuture<'a, Result<Fetched, SourceError>>;
+
+    /// The tiles that one fetch of this one brings, if the source works in blocks.
+    fn block(&self, _: &Subject) -> Option<TileRange> {
+        None
+    }
+
+    /// Passes on a request for feature information or a legend.
+    fn forward<'a>(&'a self, _: &'a Enquiry, _: &'a Dimensions) -> BoxFuture<'a, Result<Forwarded, SourceError>> {
+        Box::pin(std::future::ready(Err(SourceError::Misconfigured("is not a WMS".into()))))
+    }
 
     /// Whether each node has its own, so that one failing says nothing of the others.
     fn is_per_node(&self) -> bool;
 }
 
 pub(crate) enum Fetched {
-    Tile { content: Content, validator: Option<Validator> },
+    Tile {
+        content: Content,
+        validator: Option<Validator>,
+    },
+    /// Every tile of the block; `None` for an empty one.
+    Block(Vec<(Coord, Option<Content>)>),
     Empty,
     Unchanged,
+}
+
+impl Fetched {
+    pub fn label(&self) -> &'static str {
+        match self {
+            Self::Tile { .. } | Self::Block(_) => "tile",
+            Self::Empty => "empty",
+            Self::Unchanged => "unchanged",
+        }
+    }
+}
+
+impl From<Option<Content>> for Fetched {
+    fn from(content: Option<Content>) -> Self {
+        content.map_or(Self::Empty, |content| Self::Tile { content, validator: None })
+    }
+}
+
+/// A source's own answer to an enquiry.
+pub(crate) struct Forwarded {
+    pub media_type: Option<HeaderValue>,
+    pub body: Bytes,
 }
 
 /// Holds no URL and nothing that the source wrote: either may contain credentials.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum SourceError {
-    #[error("the layer's source URL {0}")]
-    Misconfigured(Arc<TemplateError>),
+    #[error("the layer's source {0}")]
+    Misconfigured(Arc<str>),
     #[error("the source cannot be reached: {0}")]
     Unreachable(&'static str),
     #[error("the source did not answer in time")]
@@ -54,17 +99,12 @@ pub(crate) enum SourceError {
 }
 
 pub(crate) fn open(layer: &Layer, client: &SourceClient, token: &str) -> Result<Box<dyn Source>, SourceError> {
-    let settings::Source::Xyz { url, .. } = &layer.source;
-    let variable = |name: &str| std::env::var(name).ok();
-    // Under whatever name the token got into the environment, it does not go to a source.
-    let holds_token = url.variables().filter_map(variable).any(|value| value.contains(token));
-    let url = if holds_token { Err(TemplateError::Token) } else { url.bind(variable) };
-    let url = url.map_err(|cause| SourceError::Misconfigured(cause.into()))?;
-    Ok(Box::new(xyz::Xyz { url, format: layer.format, client: client.clone() }))
-}
-
-/// How long a fetch of the layer may take. It may wait as long again for its turn.
-pub(crate) fn timeout(layer: &Layer) -> Duration {
-    let settings::Source::Xyz { timeout, .. } = layer.source;
-    timeout
+    let server = |endpoint| Server::new(endpoint, client, token);
+    Ok(match (&layer.source, layer.format) {
+        (settings::Source::Xyz(endpoint), Some(format)) => Box::new(xyz::Xyz { server: server(endpoint)?, format }),
+        (settings::Source::Wms(wms), Some(format)) => {
+            Box::new(wms::Wms { server: server(&wms.endpoint)?, settings: wms.clone(), format })
+        }
+        _ => return Err(SourceError::Misconfigured("has no format".into())),
+    })
 }

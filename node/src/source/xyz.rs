@@ -2,44 +2,57 @@
 
 use axum::http::{HeaderMap, StatusCode, header};
 use futures::future::BoxFuture;
-use tilefleet_core::{spec::TileFormat, tile::Coord, url_template::TileUrl};
+use tilefleet_core::{
+    spec::TileFormat,
+    subject::{Shape, Subject},
+    url_template::Address,
+};
 
-use super::{Fetched, Source, SourceClient, SourceError, client};
-use crate::{content, tile::Validator};
+use super::{Fetched, Server, Source, SourceError};
+use crate::tile::Validator;
 
 const MAX_VALIDATOR_BYTES: usize = 256;
 
 pub(super) struct Xyz {
-    pub url: TileUrl,
+    pub server: Server,
     pub format: TileFormat,
-    pub client: SourceClient,
 }
 
 impl Source for Xyz {
     fn fetch<'a>(
         &'a self,
-        coord: Coord,
+        subject: &'a Subject,
         validator: Option<&'a Validator>,
     ) -> BoxFuture<'a, Result<Fetched, SourceError>> {
-        Box::pin(self.get(coord, validator))
+        Box::pin(self.get(subject, validator))
     }
 
     fn is_per_node(&self) -> bool {
-        self.url.is_loopback()
+        self.server.url.is_loopback()
     }
 }
 
 impl Xyz {
-    async fn get(&self, coord: Coord, validator: Option<&Validator>) -> Result<Fetched, SourceError> {
-        let Some(url) = self.url.of(coord) else { return Ok(Fetched::Empty) };
-        let encoding = if self.format.is_raster() { "identity" } else { "gzip" };
-        let request = self.client.get(&url, self.url.is_loopback()).header(header::ACCEPT_ENCODING, encoding);
-        let request = match validator {
-            Some(Validator::ETag(tag)) => request.header(header::IF_NONE_MATCH, &**tag),
-            Some(Validator::LastModified(date)) => request.header(header::IF_MODIFIED_SINCE, &**date),
-            None => request,
+    async fn get(&self, subject: &Subject, validator: Option<&Validator>) -> Result<Fetched, SourceError> {
+        let Shape::Tile { grid, is_retina } = subject.shape() else {
+            return Err(SourceError::Misconfigured("is not a WMS".into()));
         };
-        let response = client::send(request).await?;
+        let coord = subject.key().coord();
+        let Some(matrix) = grid.matrix(coord.z).filter(|matrix| matrix.contains(coord)) else {
+            return Ok(Fetched::Empty);
+        };
+        let address =
+            Address { coord, rows: matrix.rows.end() + 1, is_retina: *is_retina, dimensions: subject.dimensions() };
+        let adjust = |request: reqwest::RequestBuilder| {
+            let request =
+                request.header(header::ACCEPT_ENCODING, if self.format.is_raster() { "identity" } else { "gzip" });
+            match validator {
+                Some(Validator::ETag(tag)) => request.header(header::IF_NONE_MATCH, &**tag),
+                Some(Validator::LastModified(date)) => request.header(header::IF_MODIFIED_SINCE, &**date),
+                None => request,
+            }
+        };
+        let response = self.server.get(&self.server.url.of(address), adjust).await?;
         match response.status() {
             StatusCode::OK | StatusCode::NON_AUTHORITATIVE_INFORMATION => {}
             StatusCode::NO_CONTENT | StatusCode::NOT_FOUND => return Ok(Fetched::Empty),
@@ -47,10 +60,7 @@ impl Xyz {
             status => return Err(SourceError::Status(status.as_u16())),
         }
         let validator = validator_in(response.headers());
-        let encoding = response.headers().get(header::CONTENT_ENCODING);
-        let is_brotli = encoding.is_some_and(|name| name.as_bytes().eq_ignore_ascii_case(b"br"));
-        let (body, _room) = self.client.read(response).await?;
-        let content = content::inspect(body, self.format, is_brotli).await?;
+        let content = self.server.content(response, self.format).await?;
         Ok(content.map_or(Fetched::Empty, |content| Fetched::Tile { content, validator }))
     }
 }

@@ -24,10 +24,14 @@ pub enum TemplateError {
     Unbalanced,
     #[error("has no {0}")]
     Missing(&'static str),
-    #[error("has the unknown placeholder {{{0}}}; known are {{z}}, {{x}}, {{y}}, {{-y}}, {{quadkey}} and ${{NAME}}")]
+    #[error(
+        "has the unknown placeholder {{{0}}}; known are {{z}}, {{x}}, {{y}}, {{-y}}, {{quadkey}}, {{r}}, the layer's dimensions and ${{NAME}}"
+    )]
     UnknownPlaceholder(String),
     #[error("has a placeholder for the tile in its host or after a #; it belongs in the path or the query")]
     Misplaced,
+    #[error("has a placeholder for a tile, which only an xyz source fills in")]
+    NotATileUrl,
     #[error("has a ${{...}} whose name is not letters, digits and underscores")]
     VariableName,
     #[error("may not use the cluster's token")]
@@ -49,6 +53,8 @@ enum Part {
     Y,
     FlippedY,
     Quadkey,
+    Retina,
+    Dimension(String),
 }
 
 /// Where in the URL a variable stands, which decides how its value is escaped.
@@ -63,22 +69,64 @@ enum Section {
 #[serde(try_from = "String", into = "String")]
 pub struct UrlTemplate(Vec<Part>);
 
+/// What a tile's URL is made of.
+#[derive(Clone, Copy)]
+pub struct Address<'a> {
+    pub coord: Coord,
+    /// The rows of the tile's zoom level.
+    pub rows: u32,
+    pub is_retina: bool,
+    /// Names and values. Those that have no placeholder become query parameters.
+    pub dimensions: &'a [(String, String)],
+}
+
+impl Address<'_> {
+    const ORIGIN: Self = Self { coord: Coord::new(0, 0, 0), rows: 1, is_retina: false, dimensions: &[] };
+}
+
 impl UrlTemplate {
-    pub fn parse(text: &str) -> Result<Self, TemplateError> {
-        let text = text.trim();
-        if text.len() > MAX_LENGTH {
-            return Err(TemplateError::TooLong);
+    /// A URL for each tile of a layer with these dimensions.
+    pub fn for_tiles(text: &str, dimensions: &[&str]) -> Result<Self, TemplateError> {
+        let template = Self::parse(text)?;
+        let is_declared = |name: &str| dimensions.iter().any(|declared| declared.eq_ignore_ascii_case(name));
+        if let Some(name) = template.dimensions().find(|name| !is_declared(name)) {
+            return Err(TemplateError::UnknownPlaceholder(shortened(name)));
         }
-        let template = Self(split(text)?);
         let has = |part| template.0.contains(&part);
         let required = [("{z}", has(Part::Z)), ("{x}", has(Part::X)), ("{y}", has(Part::Y) || has(Part::FlippedY))];
         match required.iter().find(|(_, present)| !present) {
-            Some((name, _)) if !has(Part::Quadkey) => return Err(TemplateError::Missing(name)),
-            _ => {}
+            Some((name, _)) if !has(Part::Quadkey) => Err(TemplateError::Missing(name)),
+            _ => Ok(template),
         }
+    }
+
+    /// The one URL of a service or a file.
+    pub fn fixed(text: &str) -> Result<Self, TemplateError> {
+        let template = Self::parse(text)?;
+        let is_fixed = template.0.iter().all(|part| matches!(part, Part::Text(_) | Part::Variable(..)));
+        if is_fixed { Ok(template) } else { Err(TemplateError::NotATileUrl) }
+    }
+
+    fn parse(text: &str) -> Result<Self, TemplateError> {
+        let text = text.trim();
+        if text.len() > MAX_LENGTH { Err(TemplateError::TooLong) } else { split(text).map(Self) }
+    }
+
+    /// Whether it is a URL, whatever the open variables turn out to be.
+    pub fn check(&self) -> Result<(), TemplateError> {
         // "1" can stand for a host, a part of one, or a port.
-        template.bind(|_| Some("1".into()))?;
-        Ok(template)
+        self.bind(|_| Some("1".into())).map(drop)
+    }
+
+    pub fn has_retina(&self) -> bool {
+        self.0.contains(&Part::Retina)
+    }
+
+    fn dimensions(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().filter_map(|part| match part {
+            Part::Dimension(name) => Some(name.as_str()),
+            _ => None,
+        })
     }
 
     /// The names of the `${NAME}`s that are still open.
@@ -101,22 +149,17 @@ impl UrlTemplate {
     }
 
     /// Fills in every variable.
-    pub fn bind(&self, lookup: impl Fn(&str) -> Option<String>) -> Result<TileUrl, TemplateError> {
+    pub fn bind(&self, lookup: impl Fn(&str) -> Option<String>) -> Result<BoundUrl, TemplateError> {
         let filled = self.fill(lookup)?;
         if let Some(name) = filled.variables().next() {
             return Err(TemplateError::Unset(name.into()));
         }
-        let sample = Url::parse(&filled.render(Coord::new(0, 0, 0)))?;
-        let is_loopback = match sample.host() {
-            Some(Host::Domain(name)) => name == "localhost",
-            Some(Host::Ipv4(address)) => address.is_loopback(),
-            Some(Host::Ipv6(address)) => address.is_loopback(),
-            None => false,
-        };
-        Ok(TileUrl { template: filled, is_loopback })
+        let base = Url::parse(&filled.render(Address::ORIGIN))?;
+        Ok(BoundUrl { template: filled, base })
     }
 
-    fn render(&self, Coord { z, x, y }: Coord) -> String {
+    fn render(&self, address: Address<'_>) -> String {
+        let Coord { z, x, y } = address.coord;
         let mut url = String::new();
         for part in &self.0 {
             // Writing to a string cannot fail.
@@ -126,9 +169,13 @@ impl UrlTemplate {
                 Part::Z => write!(url, "{z}"),
                 Part::X => write!(url, "{x}"),
                 Part::Y => write!(url, "{y}"),
-                Part::FlippedY => write!(url, "{}", (1 << z) - 1 - y),
+                Part::FlippedY => write!(url, "{}", address.rows.saturating_sub(y).saturating_sub(1)),
+                Part::Retina => url.write_str(if address.is_retina { "@2x" } else { "" }),
+                Part::Dimension(wanted) => (address.dimensions.iter())
+                    .filter(|(name, _)| name.eq_ignore_ascii_case(wanted))
+                    .try_for_each(|(_, value)| write!(url, "{}", encoded(value))),
                 Part::Quadkey => {
-                    (0..z).rev().try_for_each(|bit| write!(url, "{}", (x >> bit & 1) + 2 * (y >> bit & 1)))
+                    (0..z.min(32)).rev().try_for_each(|bit| write!(url, "{}", (x >> bit & 1) + 2 * (y >> bit & 1)))
                 }
             };
         }
@@ -137,22 +184,62 @@ impl UrlTemplate {
 }
 
 /// A template with no variable left open.
-#[derive(Clone, Debug)]
-pub struct TileUrl {
+#[derive(Clone)]
+pub struct BoundUrl {
     template: UrlTemplate,
-    is_loopback: bool,
+    base: Url,
 }
 
-impl TileUrl {
-    /// The URL of a tile, or `None` for one outside the pyramid.
-    pub fn of(&self, coord: Coord) -> Option<String> {
-        coord.is_in_pyramid().then(|| self.template.render(coord))
+impl BoundUrl {
+    pub fn of(&self, address: Address<'_>) -> String {
+        let mut url = self.template.render(address);
+        url.truncate(url.find('#').unwrap_or(url.len()));
+        for (name, value) in address.dimensions {
+            if !self.template.dimensions().any(|placeholder| placeholder.eq_ignore_ascii_case(name)) {
+                url.push(if url.contains('?') { '&' } else { '?' });
+                let _ = write!(url, "{name}={}", encoded(value));
+            }
+        }
+        url
+    }
+
+    /// The URL itself if it is fixed, or else that of tile 0/0/0.
+    pub fn base(&self) -> &Url {
+        &self.base
     }
 
     /// Whether the source is on the node's own machine, as a tile server in the same pod is.
     pub fn is_loopback(&self) -> bool {
-        self.is_loopback
+        match self.base.host() {
+            Some(Host::Domain(name)) => name == "localhost",
+            Some(Host::Ipv4(address)) => address.is_loopback(),
+            Some(Host::Ipv6(address)) => address.is_loopback(),
+            None => false,
+        }
     }
+}
+
+/// Text as it may stand in one segment of a path or one value of a query.
+pub fn encoded(text: &str) -> impl fmt::Display {
+    utf8_percent_encode(text, RESERVED)
+}
+
+/// Fills in the `${NAME}`s of a header's value that `lookup` knows. The second result names the first left open.
+pub fn expand(text: &str, lookup: impl Fn(&str) -> Option<String>) -> Result<(String, Option<String>), TemplateError> {
+    let (mut expanded, mut open, mut rest) = (String::new(), None, text);
+    while let Some((before, after)) = rest.split_once("${") {
+        let (name, after) = after.split_once('}').ok_or(TemplateError::Unbalanced)?;
+        variable(name, Section::Other)?;
+        expanded += before;
+        if let Some(value) = lookup(name) {
+            expanded += value.trim_end_matches(['\r', '\n']);
+        } else {
+            let _ = write!(expanded, "${{{name}}}");
+            open.get_or_insert_with(|| name.into());
+        }
+        rest = after;
+    }
+    Ok((expanded + rest, open))
 }
 
 fn split(text: &str) -> Result<Vec<Part>, TemplateError> {
@@ -180,6 +267,7 @@ fn split(text: &str) -> Result<Vec<Part>, TemplateError> {
             (Some(_), None) if (host_start..path_start).contains(&open) => variable(name, Section::Host)?,
             (Some(_), None) if (path_start..query_start).contains(&open) => variable(name, Section::Path)?,
             (Some(_), None) => variable(name, Section::Other)?,
+            (None, None) if (path_start..fragment_start).contains(&open) => Part::Dimension(name.into()),
             (None, None) => return Err(TemplateError::UnknownPlaceholder(shortened(name))),
         };
         parts.extend([Part::Text(before.strip_suffix('$').unwrap_or(before).into()), part]);
@@ -202,6 +290,7 @@ fn placeholder(name: &str) -> Option<Part> {
         "y" => Some(Part::Y),
         "-y" => Some(Part::FlippedY),
         "quadkey" => Some(Part::Quadkey),
+        "r" => Some(Part::Retina),
         _ => None,
     }
 }
@@ -224,7 +313,7 @@ fn escape(name: &str, value: &str, section: Section) -> Result<String, TemplateE
         Section::Host if !value.is_empty() && value.bytes().all(fits_a_host) => Ok(value.into()),
         Section::Host => Err(TemplateError::NotAHost(name.into())),
         Section::Path => Ok(utf8_percent_encode(value, RESERVED_IN_PATH).to_string()),
-        Section::Other => Ok(utf8_percent_encode(value, RESERVED).to_string()),
+        Section::Other => Ok(encoded(value).to_string()),
     }
 }
 
@@ -247,6 +336,8 @@ impl From<UrlTemplate> for String {
             Part::Y => "{y}".into(),
             Part::FlippedY => "{-y}".into(),
             Part::Quadkey => "{quadkey}".into(),
+            Part::Retina => "{r}".into(),
+            Part::Dimension(name) => format!("{{{name}}}"),
         });
         texts.collect()
     }
@@ -266,49 +357,4 @@ impl fmt::Debug for UrlTemplate {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn url(template: &str, value: &str) -> Result<String, TemplateError> {
-        let bound = UrlTemplate::parse(template)?.bind(|name| (name == "V").then(|| value.into()))?;
-        Ok(bound.of(Coord::new(3, 3, 5)).unwrap())
-    }
-
-    #[test]
-    fn placeholders_and_variables_are_filled_in() {
-        for (template, value, expected) in [
-            ("http://h/{z}/{x}/{y}.png", "", "http://h/3/3/5.png"),
-            (" HTTP://h/{Z}/${x}/{-y}\n", "", "HTTP://h/3/3/2"),
-            ("https://h/a{quadkey}", "", "https://h/a213"),
-            ("http://h/{quadkey}?k=${V}", "a+b&c=/{z}\n", "http://h/213?k=a%2Bb%26c%3D%2F%7Bz%7D"),
-            ("http://h/${V}/{quadkey}", "a/b?c", "http://h/a/b%3Fc/213"),
-            ("http://${V}/{quadkey}", "maps:81", "http://maps:81/213"),
-            ("http://me:${V}@h/{quadkey}", "p@ss", "http://me:p%40ss@h/213"),
-        ] {
-            assert_eq!(url(template, value).as_deref(), Ok(expected));
-        }
-    }
-
-    #[test]
-    fn each_fault_has_its_cause() {
-        use TemplateError::*;
-        for (template, expected) in [
-            ("h/{z}/{x}/{y}", Scheme),
-            ("file:///{z}/{x}/{y}", Scheme),
-            ("http://h/{x}/{y}", Missing("{z}")),
-            ("http://h/{z}/{x}", Missing("{y}")),
-            ("http://h/{z}/{x}/{y", Unbalanced),
-            ("http://h/{z}/x}/{y}", Unbalanced),
-            ("http://{s}.h/{z}/{x}/{y}", UnknownPlaceholder("s".into())),
-            ("http://h{z}/{x}/{y}", Misplaced),
-            ("http://h/#{z}/{x}/{y}", Misplaced),
-            ("http://h/{quadkey}?${TILEFLEET_TOKEN}", Token),
-            ("http://h/{quadkey}?${a b}", VariableName),
-            ("http://h/{quadkey}?${OTHER}", Unset("OTHER".into())),
-            ("http://${V}/{quadkey}", NotAHost("V".into())),
-            ("http://h:port/{quadkey}", Malformed(url::ParseError::InvalidPort)),
-        ] {
-            assert_eq!(url(template, "evil/"), Err(expected), "{template}");
-        }
-    }
-}
+mod tests;

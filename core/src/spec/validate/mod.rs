@@ -1,27 +1,23 @@
 //! Turns a spec into settings, or names all that is wrong with it.
 
+mod grid;
+mod layer;
+mod source;
+
 use std::{ops::RangeInclusive, time::Duration};
 
 use serde::Deserialize;
 use serde_json::Value;
-use xxhash_rust::xxh3::xxh3_64;
 
-use super::{
-    ClusterSpec, EmptyTile, EnvVar, Faults, LayerSpec, PoolSpec, ReplicationSpec, TileFormat, fault::printable,
-    parse_duration, shape,
-};
+use super::{ClusterSpec, EnvVar, Faults, PoolSpec, ReplicationSpec, fault::printable, parse_duration, shape};
 use crate::{
     TOKEN_VARIABLE,
-    settings::{Freshness, Layer, Pool, Replication, Settings, Source, Stamp},
-    tile::{LayerId, MAX_ZOOM},
-    url_template::UrlTemplate,
+    settings::{Layer, Pool, Replication, Settings, Stamp},
     wire::MAX_MEMBERS,
 };
 
 const MINUTE: Duration = Duration::from_mins(1);
 const HOUR: Duration = Duration::from_hours(1);
-const DAY: Duration = Duration::from_hours(24);
-const LIFETIMES: RangeInclusive<Duration> = Duration::ZERO..=DAY.saturating_mul(36_525);
 const CAPACITIES: RangeInclusive<u64> = 64 << 10..=16 << 40;
 /// Kubernetes puts a stateful set's name and 11 more characters in a label value of at most 63.
 const MAX_STATEFUL_SET_NAME: usize = 52;
@@ -74,8 +70,9 @@ impl Validator<'_> {
         for (index, variable) in spec.env.iter().flatten().enumerate() {
             self.variable(&format!("spec.env[{index}]"), variable);
         }
-        let layers = (spec.layers.iter().enumerate())
-            .filter_map(|(index, layer)| self.layer(&format!("spec.layers[{index}]"), layer))
+        let grids = self.grids();
+        let layers: Vec<Layer> = (spec.layers.iter().enumerate())
+            .filter_map(|(index, layer)| self.layer(&format!("spec.layers[{index}]"), layer, &grids))
             .collect();
         let pools: Vec<_> = (spec.pools.iter().enumerate())
             .map(|(index, pool)| self.pool(&format!("spec.pools[{index}]"), pool))
@@ -88,6 +85,9 @@ impl Validator<'_> {
         }
         Settings {
             stamp: Stamp::default(),
+            source_limits: self.source_limits(&layers),
+            public_url: self.public_url(),
+            grids,
             layers,
             pools,
             policy: spec.replacement.as_ref().and_then(|replacement| replacement.policy).unwrap_or_default(),
@@ -117,75 +117,15 @@ impl Validator<'_> {
         }
     }
 
-    fn layer(&mut self, path: &str, layer: &LayerSpec) -> Option<Layer> {
-        let fits = |c: char| c.is_ascii_alphanumeric() || "_.:-".contains(c);
-        if !layer.name.chars().all(fits) || layer.name.starts_with(['.', ':', '-']) {
-            self.faults.add(format!("{path}.name"), "must be letters, digits and _.:- and not start with . : or -");
+    fn public_url(&mut self) -> Option<String> {
+        let url = url::Url::parse(self.spec.public_url.as_deref()?).ok().filter(|url| {
+            let is_plain = url.query().or(url.fragment()).or(url.password()).is_none() && url.username().is_empty();
+            ["http", "https"].contains(&url.scheme()) && is_plain
+        });
+        if url.is_none() {
+            self.faults.add("spec.publicUrl", "must be an HTTP or HTTPS address with no credentials and no query");
         }
-        let known: Vec<_> = self.spec.pools.iter().map(|pool| pool.name.as_str()).collect();
-        let pools = layer.pools.clone().unwrap_or_default();
-        for (index, pool) in pools.iter().enumerate().filter(|(_, pool)| !known.contains(&pool.as_str())) {
-            let cause = format!("there is no pool \"{}\"; {}", printable(pool), shape::advice(pool, &known));
-            self.faults.add(format!("{path}.pools[{index}]"), cause);
-        }
-        let (min_zoom, max_zoom) = (layer.min_zoom.unwrap_or(0), layer.max_zoom.unwrap_or(MAX_ZOOM));
-        if min_zoom > max_zoom {
-            self.faults.add(format!("{path}.minZoom"), format!("is above maxZoom, {max_zoom}"));
-        }
-        let empty_tile = match (layer.empty_tile, layer.format.is_raster()) {
-            (None, true) => EmptyTile::Transparent,
-            (None, false) => EmptyTile::NoContent,
-            (Some(chosen), _) => chosen,
-        };
-        if empty_tile == EmptyTile::Transparent && layer.format == TileFormat::Pbf {
-            self.faults.add(format!("{path}.emptyTile"), "Transparent is an image, and this layer is pbf");
-        }
-        let freshness = self.freshness(path, layer);
-        let source = self.source(&format!("{path}.source"), layer)?;
-        Some(Layer {
-            id: layer_id(layer, &source),
-            name: layer.name.clone(),
-            format: layer.format,
-            source,
-            freshness,
-            empty_tile,
-            min_zoom,
-            max_zoom,
-            attribution: layer.attribution.clone(),
-            pools,
-        })
-    }
-
-    fn freshness(&mut self, path: &str, layer: &LayerSpec) -> Freshness {
-        let mut read =
-            |field: &str, text: &Option<String>| self.duration(&format!("{path}.{field}"), text.as_deref(), &LIFETIMES);
-        let ttl = read("ttl", &layer.ttl).unwrap_or(DAY);
-        Freshness {
-            ttl,
-            empty_ttl: read("emptyTtl", &layer.empty_ttl).unwrap_or(ttl.min(5 * MINUTE)),
-            max_age: read("maxAge", &layer.max_age).unwrap_or(ttl.min(HOUR)),
-            stale_while_revalidate: read("staleWhileRevalidate", &layer.stale_while_revalidate)
-                .unwrap_or(ttl.min(MINUTE)),
-            stale_if_error: read("staleIfError", &layer.stale_if_error).unwrap_or(7 * DAY),
-        }
-    }
-
-    fn source(&mut self, path: &str, layer: &LayerSpec) -> Option<Source> {
-        let xyz = &layer.source.xyz;
-        let timeouts = Duration::from_millis(10)..=10 * MINUTE;
-        let timeout = self.duration(&format!("{path}.xyz.timeout"), xyz.timeout.as_deref(), &timeouts);
-        // Plain values go into the URL here, so that changing one changes the layer's id. Kubernetes
-        // expands `$(OTHER)` in a value, so those are left for the node to read.
-        let plain_value = |name: &str| {
-            let variable = self.spec.env.iter().flatten().find(|variable| variable.name == name)?;
-            variable.value.clone().filter(|value| !value.contains("$("))
-        };
-        let url = UrlTemplate::parse(&xyz.url)
-            .and_then(|url| url.fill(plain_value))
-            .and_then(|url| url.bind(|_| Some("1".into())).map(|_| url))
-            .map_err(|cause| self.faults.add(format!("{path}.xyz.url"), cause))
-            .ok()?;
-        Some(Source::Xyz { url, timeout: timeout.unwrap_or(Duration::from_secs(30)) })
+        Some(url?.as_str().trim_end_matches('/').into())
     }
 
     fn pool(&mut self, path: &str, pool: &PoolSpec) -> Pool {
@@ -230,14 +170,6 @@ impl Validator<'_> {
         });
         checked.map_err(|cause| self.faults.add(field, cause)).ok()
     }
-}
-
-/// Stored tiles are found by this id, so a later release must give the same layer the same one.
-fn layer_id(layer: &LayerSpec, source: &Source) -> LayerId {
-    let Source::Xyz { url, .. } = source;
-    let url = String::from(url.clone());
-    let parts = [&layer.name, layer.format.name(), layer.revision.as_deref().unwrap_or(""), "xyz", &url];
-    LayerId(xxh3_64(Value::from(parts.as_slice()).to_string().as_bytes()))
 }
 
 fn is_dns_label(name: &str) -> bool {

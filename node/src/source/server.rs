@@ -1,0 +1,95 @@
+//! An HTTP server that a layer fetches from, with its credentials filled in.
+
+use std::{cell::RefCell, sync::Arc};
+
+use axum::http::{HeaderMap, HeaderName, HeaderValue, header};
+use reqwest::{RequestBuilder, Response};
+use tilefleet_core::{
+    settings::Endpoint,
+    spec::TileFormat,
+    url_template::{BoundUrl, TemplateError, encoded, expand},
+};
+use tokio::sync::SemaphorePermit;
+
+use super::{SourceClient, SourceError, client};
+use crate::{
+    content::{self, Flaw},
+    tile::Content,
+};
+
+/// Shorter values would turn up in honest answers by chance.
+const MIN_SECRET_BYTES: usize = 6;
+const SECRET_WORDS: [&str; 7] = ["key", "token", "secret", "pass", "auth", "sig", "cookie"];
+
+pub(super) struct Server {
+    pub url: BoundUrl,
+    headers: HeaderMap,
+    secrets: Vec<String>,
+    client: SourceClient,
+}
+
+impl Server {
+    pub fn new(endpoint: &Endpoint, client: &SourceClient, token: &str) -> Result<Self, SourceError> {
+        let used = RefCell::new(Vec::new());
+        let variable =
+            |name: &str| std::env::var(name).ok().inspect(|value| used.borrow_mut().push(value.trim().to_owned()));
+        let misconfigured = |part: &str, cause: &dyn std::fmt::Display| {
+            SourceError::Misconfigured(Arc::from(format!("{part} {cause}")))
+        };
+        let url = endpoint.url.bind(variable).map_err(|cause| misconfigured("URL", &cause))?;
+        let (mut headers, mut secrets) = (HeaderMap::new(), Vec::new());
+        for (name, value) in &endpoint.headers {
+            let part = format!("header {name}");
+            let filled = expand(value, variable)
+                .and_then(|(value, open)| open.map_or(Ok(value), |name| Err(TemplateError::Unset(name))));
+            let text = filled.map_err(|cause| misconfigured(&part, &cause))?;
+            let (Ok(name), Ok(mut value)) = (HeaderName::try_from(name), HeaderValue::try_from(&text)) else {
+                return Err(misconfigured(&part, &"must be one line of text"));
+            };
+            secrets.extend(text.rsplit(' ').next().filter(|_| sounds_secret(name.as_str())).map(String::from));
+            value.set_sensitive(true);
+            headers.insert(name, value);
+        }
+        // Under whatever name the token got into the environment, it does not go to a source.
+        if used.borrow().iter().any(|value| value.contains(token)) {
+            return Err(misconfigured("URL or headers", &TemplateError::Token));
+        }
+        let base = url.base();
+        secrets.extend(base.query_pairs().filter(|(name, _)| sounds_secret(name)).map(|(_, value)| value.into_owned()));
+        secrets.extend(base.password().map(String::from));
+        secrets.extend(used.take().into_iter().filter(|value| Some(value.as_str()) != base.host_str()));
+        secrets.retain(|secret| secret.len() >= MIN_SECRET_BYTES);
+        Ok(Self { url, headers, secrets, client: client.clone() })
+    }
+
+    /// `adjust` adds to the request, which already has the source's own headers.
+    pub async fn get(
+        &self,
+        url: &str,
+        adjust: impl FnOnce(RequestBuilder) -> RequestBuilder,
+    ) -> Result<Response, SourceError> {
+        client::send(adjust(self.client.get(url, self.url.is_loopback()).headers(self.headers.clone()))).await
+    }
+
+    /// The whole body, and its claim on memory.
+    pub async fn read(&self, response: Response) -> Result<(Vec<u8>, Option<SemaphorePermit<'_>>), Flaw> {
+        self.client.read(response).await
+    }
+
+    /// The tile in a response, or `None` if its body is empty.
+    pub async fn content(&self, response: Response, format: TileFormat) -> Result<Option<Content>, Flaw> {
+        let encoding = response.headers().get(header::CONTENT_ENCODING);
+        let is_brotli = encoding.is_some_and(|name| name.as_bytes().eq_ignore_ascii_case(b"br"));
+        let (body, _room) = self.read(response).await?;
+        content::inspect(body, format, is_brotli).await
+    }
+
+    /// Whether text from the server holds one of its credentials.
+    pub fn is_given_away_by(&self, text: &str) -> bool {
+        self.secrets.iter().any(|secret| text.contains(secret) || text.contains(&encoded(secret).to_string()))
+    }
+}
+
+fn sounds_secret(name: &str) -> bool {
+    SECRET_WORDS.iter().any(|word| name.to_ascii_lowercase().contains(word))
+}

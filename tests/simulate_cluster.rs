@@ -71,6 +71,13 @@ fn addr_beats_the_usual_setups_on_unequal_nodes() {
 }
 
 #[test]
+fn planned_placement_has_a_lower_peak_than_random() {
+    let args = "--workload zipf --requests 80000 -f maps.yaml --strategy addr,addr-random --json";
+    let [planned, random] = figures(&simulate(UNEQUAL, "", args), "windowPeakLoad");
+    assert!(planned < random, "{planned} {random}");
+}
+
+#[test]
 fn the_seed_decides_the_run() {
     let run = |seed| simulate(UNEQUAL, "", &format!("--workload shifting --requests 9000 -f maps.yaml --seed {seed}"));
     let table = String::from_utf8(run(1).stdout).unwrap();

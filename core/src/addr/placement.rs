@@ -84,7 +84,9 @@ impl Board {
 
     pub fn add_load(&mut self, member: MemberIndex, counts: &Profile, share: f32) {
         let load = &mut self.nodes[usize::from(member)].load;
-        *load = std::array::from_fn(|slot| load[slot] + counts[slot] * share);
+        for (load, count) in load.iter_mut().zip(counts) {
+            *load += count * share;
+        }
     }
 
     /// Books the copies that a tile already has, and drops those that no longer fit.

@@ -24,8 +24,9 @@ const REQUESTS_TO_ENTER: f32 = 5.0;
 const REQUESTS_PER_COPY: f32 = 2.0;
 /// A tile keeps its copies until it falls to this share of what would earn them.
 const RETENTION: f32 = 0.2;
-/// A plan moves one copy in this many for balance alone.
+/// For balance alone a plan moves one copy in this many, and only of this many of the hottest tiles.
 const COPIES_PER_MOVE: usize = 100;
+const TILES_WORTH_MOVING: usize = 10_000;
 /// The most copies in one plan.
 const MAX_COPIES: usize = 2_000_000;
 /// The most JSON that a replica takes without its holders, and that each holder adds.
@@ -133,7 +134,7 @@ impl Planner {
         if self.has_news && self.probation.is_none() {
             let planned: usize = selected.iter().map(|tile| tile.holding.holders.len()).sum();
             let mut moves_left = planned.div_ceil(COPIES_PER_MOVE);
-            for tile in &mut selected {
+            for tile in selected.iter_mut().take(TILES_WORTH_MOVING) {
                 moves_left -= usize::from(moves_left > 0 && board.relieve(&mut tile.holding));
             }
         }

@@ -22,11 +22,12 @@ const MAX_TILES: usize = 2 * MAX_REPLICATED_TILES;
 /// A number for each slot, newest first.
 pub(super) type Profile = [f32; SLOTS];
 
+#[inline]
 pub(super) fn dot(a: &Profile, b: &Profile) -> f32 {
     // Four running sums, because the compiler may not reorder one into vector instructions.
     let mut sums = [0.0; 4];
-    for (a, b) in a.as_chunks::<4>().0.iter().zip(b.as_chunks::<4>().0) {
-        sums = std::array::from_fn(|lane| sums[lane] + a[lane] * b[lane]);
+    for slot in 0..SLOTS {
+        sums[slot % 4] += a[slot] * b[slot];
     }
     sums.iter().sum()
 }

@@ -9,3 +9,4 @@ mod membership;
 mod serving;
 mod sources;
 mod support;
+mod wms;

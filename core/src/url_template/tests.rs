@@ -1,4 +1,3 @@
-
 use super::*;
 
 fn url(template: &str, value: &str) -> Result<String, TemplateError> {

@@ -3,10 +3,11 @@
 mod program;
 mod source;
 mod tiles;
+mod wms;
 
 use std::time::{Duration, Instant};
 
-pub use self::{program::*, source::*, tiles::*};
+pub use self::{program::*, source::*, tiles::*, wms::*};
 
 /// Polls until `check` holds. The limit is generous, since it is there only to end a failing test.
 pub async fn eventually(what: &str, mut check: impl AsyncFnMut() -> bool) {

@@ -63,7 +63,7 @@ pub fn spec(layers: &[Value], fields: &Value) -> Value {
     merged(json!({"layers": layers, "pools": pools, "replication": {"budgetPercent": 0}}), fields)
 }
 
-fn merged(mut base: Value, fields: &Value) -> Value {
+pub fn merged(mut base: Value, fields: &Value) -> Value {
     base.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
     base
 }

@@ -6,6 +6,7 @@ mod cluster;
 mod command_line;
 mod freshness;
 mod membership;
+mod protocols;
 mod serving;
 mod sources;
 mod support;

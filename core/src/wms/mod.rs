@@ -11,7 +11,7 @@ mod tests;
 pub use self::{
     enquiry::Enquiry,
     query::Query,
-    request::{Background, Exception, GetMap, requested_version},
+    request::{Background, Exception, GetMap, MAX_LAYERS, requested_version},
     sensing::Sensor,
 };
 use crate::grid::{Crs, Rect};

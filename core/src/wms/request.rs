@@ -7,7 +7,8 @@ use crate::{
     subject::InvalidDimension,
 };
 
-const MAX_LAYERS: usize = 16;
+/// The most layers in one `GetMap`.
+pub const MAX_LAYERS: usize = 16;
 
 /// A fault in a client's request. The message never quotes the client.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -10,8 +10,12 @@ use axum::{
     routing::get,
 };
 use serde_json::json;
+use tilefleet_core::grid::Rect;
 
-use super::{reply, xyz};
+use super::{
+    listing::{self, Listed},
+    reply, xyz,
+};
 use crate::node::Node;
 
 pub(super) fn routes() -> Router<Arc<Node>> {
@@ -19,17 +23,36 @@ pub(super) fn routes() -> Router<Arc<Node>> {
 }
 
 async fn layers(State(node): State<Arc<Node>>) -> Response {
-    let view = node.view.load();
-    let layers = view.plan.settings.layers.iter().map(|layer| {
-        json!({
-            "name": layer.name,
-            "format": layer.format,
-            "minZoom": layer.min_zoom,
-            "maxZoom": layer.max_zoom,
-            "attribution": layer.attribution,
-        })
+    let view = node.view.load_full();
+    let layers: Vec<_> = listing::layers(&node, &view).await.into_iter().filter_map(layer).collect();
+    let public_url = &view.plan.settings.public_url;
+    uncached(json!({"node": node.name, "publicUrl": public_url, "layers": layers, "fleet": node.roster.is_some()}))
+}
+
+fn layer(listed: Listed) -> Option<serde_json::Value> {
+    let (offer, set) = (listed.offer, listed.tile_sets().find(|set| set.is_first)?);
+    let vector_layers = offer.vector_layers.iter().filter_map(|layers| layers.as_array()).flatten();
+    let web_tiles = listed.web_tiles().map(|(set, path)| {
+        json!({"path": path, "tileSize": set.grid.tile_size, "minZoom": set.min_zoom, "maxZoom": set.max_zoom})
     });
-    uncached(json!({"node": node.name, "layers": layers.collect::<Vec<_>>(), "fleet": node.roster.is_some()}))
+    Some(json!({
+        "name": listed.name(),
+        "format": offer.format,
+        "minZoom": set.min_zoom,
+        "maxZoom": set.max_zoom,
+        "attribution": offer.attribution,
+        "bounds": offer.bounds.map(Rect::unwrapped),
+        "grid": {
+            "name": set.grid.name,
+            "crs": set.grid.crs,
+            "extent": set.grid.extent,
+            "tileSize": set.grid.tile_size,
+            "resolutions": set.grid.resolutions,
+        },
+        "area": set.area,
+        "webTiles": web_tiles,
+        "vectorLayers": vector_layers.filter_map(|layer| layer["id"].as_str()).collect::<Vec<_>>(),
+    }))
 }
 
 async fn fleet(State(node): State<Arc<Node>>) -> Response {

@@ -1,10 +1,16 @@
 //! The node's two HTTP ports.
 
+mod address;
 pub(crate) mod admin;
 mod catalog;
+mod listing;
 pub(crate) mod public;
 pub(crate) mod reply;
 pub(crate) mod server;
 mod tile;
+mod tilejson;
+mod tms;
 mod wms;
+mod wmts;
+mod xml;
 mod xyz;

@@ -11,14 +11,14 @@ use axum::{
 };
 use hyper::body::Incoming;
 
-use super::{catalog, reply, server, wms, xyz};
+use super::{catalog, reply, server, tilejson, tms, wms, wmts, xyz};
 use crate::{node::Node, page};
 
 const METHODS: &str = "GET, HEAD, OPTIONS";
 
 pub(crate) struct TilePort {
     node: Arc<Node>,
-    /// All but tiles, which are too many to send through a router.
+    /// All but XYZ tiles, which are too many to send through a router.
     router: Router,
 }
 
@@ -26,6 +26,13 @@ impl TilePort {
     pub fn new(node: Arc<Node>) -> Arc<Self> {
         let not_found = || async { reply::error(StatusCode::NOT_FOUND, xyz::PATH_HELP) };
         let router = catalog::routes()
+            .route("/tiles/{file}", get(tilejson::answer))
+            .route("/tms", get(tms::answer))
+            .route("/tms/", get(tms::answer))
+            .route("/tms/{*path}", get(tms::answer))
+            .route("/wmts", get(wmts::key_value))
+            .route("/wmts/", get(wmts::key_value))
+            .route("/wmts/{*path}", get(wmts::rest))
             .route("/wms", get(wms::answer))
             .route("/wms/", get(wms::answer))
             .merge(page::routes())
@@ -35,7 +42,8 @@ impl TilePort {
     }
 
     pub async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Response {
-        let mut response = match (request.method(), request.uri().path().strip_prefix("/tiles/")) {
+        let tile_path = request.uri().path().strip_prefix("/tiles/").filter(|path| path.contains('/'));
+        let mut response = match (request.method(), tile_path) {
             (&Method::GET | &Method::HEAD, Some(path)) => {
                 xyz::tile(&self.node, path, request.uri().query().unwrap_or_default(), request.headers()).await
             }

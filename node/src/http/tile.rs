@@ -38,6 +38,8 @@ pub(super) enum Refusal {
     Layer,
     #[error("the layer is not served in that grid")]
     Grid,
+    #[error("the grid's rows do not line up with its southern edge, which TMS needs; use /wmts")]
+    NotFromSouth,
     #[error("the layer's tiles end in .{}", .0.name())]
     Format(TileFormat),
     #[error("the layer's source has no @2x tiles")]

@@ -1,5 +1,6 @@
 //! `/wms`: versions 1.1.1 and 1.3.0.
 
+mod capabilities;
 mod get_map;
 mod pieces;
 
@@ -51,6 +52,7 @@ pub(super) async fn answer(State(node): State<Arc<Node>>, request: Request) -> R
         _ if query.get("SERVICE").is_some_and(|service| !service.eq_ignore_ascii_case("WMS")) => {
             Err(Exception::invalid("SERVICE", "must be WMS").into())
         }
+        Ok("getcapabilities" | "capabilities") => Ok(capabilities::answer(&node, version, &request.headers).await),
         Ok("getmap" | "map") => get_map::answer(&node, &query, version, &request.headers).await,
         Ok("getfeatureinfo" | "getlegendgraphic") => enquire(&node, &query, text).await,
         Ok(_) => {

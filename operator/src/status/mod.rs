@@ -134,7 +134,7 @@ impl Facts<'_> {
         ];
         match troubles.into_iter().find(|(_, lines)| !lines.is_empty()) {
             Some((reason, lines)) => (true, reason, join(&lines)),
-            None => (false, "AsExpected", String::new()),
+            None => (false, "AsExpected", "No node reports a problem".into()),
         }
     }
 }

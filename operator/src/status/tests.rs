@@ -120,7 +120,7 @@ fn ready_needs_every_node_ready_updated_and_in_step() {
 #[test]
 fn degraded_names_what_keeps_tiles_from_clients() {
     let cases: [(Spoil, &str); 4] = [
-        (|_| {}, "False AsExpected: "),
+        (|_| {}, "False AsExpected: No node reports a problem"),
         (|world| world.node().problems.push("KEY is not set".into()), "True LayerProblem: KEY is not set"),
         (
             |world| world.outcome.running.settings.as_mut().unwrap().layers[0].pools = vec!["render".into()],

@@ -19,6 +19,8 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 const STATE_PAUSE: Duration = Duration::from_secs(1);
 const COPYING_PAUSE: Duration = Duration::from_secs(5);
 const FIGURES_PAUSE: Duration = Duration::from_secs(30);
+/// Added to those after a write that failed.
+const FAILURE_PAUSE: Duration = Duration::from_secs(5);
 /// How long a new operator may take to hear from the nodes before it takes back an earlier one's Ready.
 const SETTLING: Duration = Duration::from_secs(10);
 /// The API server's limit.
@@ -29,13 +31,14 @@ pub struct Writer {
     resource: Arc<TileCacheCluster>,
     written: Status,
     started: Instant,
-    last_try: Option<Instant>,
+    /// What the next write's pause counts from.
+    paused_from: Option<Instant>,
 }
 
 impl Writer {
     pub fn new(client: Client, resource: Arc<TileCacheCluster>) -> Self {
         let written = resource.status.clone().unwrap_or_default();
-        Self { client, resource, written, started: Instant::now(), last_try: None }
+        Self { client, resource, written, started: Instant::now(), paused_from: None }
     }
 
     pub fn written(&self) -> &Status {
@@ -45,7 +48,7 @@ impl Writer {
     /// Writes the status if that is due. If it is still unwritten afterwards, tells when to offer it again.
     pub async fn offer(&mut self, status: Status) -> Option<Instant> {
         let pause = pause(&self.written, &status)?;
-        let due = match self.last_try {
+        let due = match self.paused_from {
             Some(last) => last + pause,
             None if is_only_unheard(&self.written, &status) => self.started + SETTLING,
             None => self.started,
@@ -54,11 +57,12 @@ impl Writer {
             return Some(due);
         }
         let patched = self.patch(&status).await;
-        self.last_try = Some(Instant::now());
         if let Err(error) = patched {
             warn!(error, "cannot write the status");
-            return Some(Instant::now() + CALL_TIMEOUT);
+            self.paused_from = Some(Instant::now() + FAILURE_PAUSE);
+            return self.paused_from;
         }
+        self.paused_from = Some(Instant::now());
         for notice in notices(&self.written, &status) {
             announce(&self.client, &self.resource, notice).await;
         }
@@ -76,6 +80,7 @@ impl Writer {
             Ok(Ok(_)) => Ok(()),
             // The resource was deleted, and its steward is about to be.
             Ok(Err(kube::Error::Api(status))) if status.is_not_found() => Ok(()),
+            Ok(Err(kube::Error::Api(status))) => Err(status.message),
             Ok(Err(error)) => Err(error.to_string()),
             Err(elapsed) => Err(elapsed.to_string()),
         }

@@ -41,7 +41,12 @@ impl Failure {
     pub fn of_pod(pool_index: usize, error: &kube::Error) -> Self {
         let template = format!("spec.pools[{pool_index}].podTemplate");
         match error {
-            kube::Error::Api(status) if let Some(causes) = causes(status, &template) => Self::Refused(causes),
+            kube::Error::Api(status)
+                if status.is_invalid()
+                    && let Some(causes) = causes(status, &template) =>
+            {
+                Self::Refused(causes)
+            }
             _ => Self::api(&format!("{template}: trying a pod"), error),
         }
     }

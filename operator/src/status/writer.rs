@@ -121,20 +121,22 @@ pub struct Notice {
 
 pub(super) fn notices(written: &Status, next: &Status) -> Vec<Notice> {
     let is_applied = condition(next, APPLIED).is_some_and(|applied| applied.status == "True");
+    let was_ready = condition(written, READY).is_some_and(|ready| ready.status == "True");
     let is_new_spec = written.observed_generation != next.observed_generation;
     (next.conditions.iter())
         .filter_map(|now| {
             let before = condition(written, &now.type_);
             let is_turn = before.is_none_or(|before| before.reason != now.reason);
-            let was_true = before.is_some_and(|before| before.status == "True");
             let kind = match (now.type_.as_str(), now.status == "True") {
                 (APPLIED, true) if is_turn || is_new_spec => EventType::Normal,
                 (APPLIED, false) if is_turn || is_new_spec => EventType::Warning,
                 (READY, true) if is_turn => EventType::Normal,
                 // An edit is expected to take nodes away for a while.
-                (READY, false) if was_true && is_applied && !is_new_spec && now.reason == "NodesNotReady" => {
+                (READY, false) if was_ready && is_applied && !is_new_spec && now.reason == "NodesNotReady" => {
                     EventType::Warning
                 }
+                // Some pool is the last to start.
+                (DEGRADED, true) if now.reason == "LayerWithoutHome" && !was_ready => return None,
                 (DEGRADED, true) if is_turn => EventType::Warning,
                 _ => return None,
             };

@@ -54,7 +54,8 @@ fn good_edits_reach_the_nodes_and_disturb_nothing_else() {
 
     manifest["spec"]["pools"].as_array_mut().unwrap().pop();
     cache.deploy(&manifest);
-    until("the removed pool is gone", || cache.lives(), |now| now.keys().eq(["maps-render-0"]));
+    let staying = || cache.list("pods").iter().filter(|pod| pod["metadata"]["deletionTimestamp"].is_null()).count();
+    until("the removed pool's pods are deleted", staying, |count| *count == 1);
     assert_eq!(cache.list("statefulsets").len(), 1);
     assert_eq!(cache.tile(&cache.service(), "kept", &tiles[0]).outcome, "HIT");
     assert_eq!(cache.object("secret/maps-cache-token"), token);

@@ -15,7 +15,7 @@ fn the_chart_installs_with_or_after_the_crd() {
 
     kubectl("apply -f crds/").unwrap();
     release.install();
-    assert_restricted(&Release::pod());
+    assert_restricted(&Release::running_pods()[0]);
     for forbidden in ["list secrets", "delete pods", "delete services", "patch tilecacheclusters"] {
         let answer = kubectl(&format!("auth can-i {forbidden} {}", Release::impersonation())).unwrap_err();
         assert!(answer.ends_with("no\n"), "{answer}");

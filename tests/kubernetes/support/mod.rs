@@ -60,7 +60,8 @@ pub fn assert_valid_on_current_kubernetes(documents: &str) {
     let file = tempfile::Builder::new().suffix(".yaml").tempfile().unwrap();
     std::fs::write(&file, documents).unwrap();
     let report = run("kubernetes-validate", &["--strict", "-k", "1.35", file.path().to_str().unwrap()], "").unwrap();
-    assert!(report.contains("Validated"), "{report}");
+    // It only warns of a kind that it has no schema for.
+    assert!(!report.is_empty() && report.lines().all(|line| line.contains(" passed for ")), "{report}");
 }
 
 /// The lab has no Pod Security admission, so this checks what the `restricted` level would.

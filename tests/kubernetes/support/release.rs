@@ -2,10 +2,13 @@
 
 use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
+use serde_json::Value;
+
 use super::{kubectl, run, until, variable};
 
 pub const CRD: &str = "crd/tilecacheclusters.tilefleet.dev";
-const NAMESPACE: &str = "tilefleet-test";
+/// One of its own would take most of a minute to delete, between every two tests.
+const NAMESPACE: &str = "default";
 const OPERATOR: &str = "deployment/tilefleet-operator";
 
 static TURN: RwLock<()> = RwLock::new(());
@@ -55,14 +58,13 @@ impl Release {
 
     #[expect(clippy::unused_self, reason = "only the holder of a turn may")]
     pub fn install(&self) {
-        helm("install tilefleet charts/tilefleet --create-namespace --wait").unwrap();
+        helm("install tilefleet charts/tilefleet --wait").unwrap();
     }
 
     #[expect(clippy::unused_self, reason = "only the holder of a turn may")]
     pub fn scale(&self, replicas: usize) {
         kubectl(&format!("scale -n {NAMESPACE} {OPERATOR} --replicas={replicas}")).unwrap();
-        let pods = || kubectl(&format!("get -n {NAMESPACE} pods -o name")).unwrap().lines().count();
-        until("the operator is scaled", pods, |count| *count == replicas);
+        until("the operator is scaled", || Self::running_pods().len(), |count| *count == replicas);
     }
 
     /// The arguments with which kubectl acts as the operator.
@@ -70,9 +72,12 @@ impl Release {
         format!("--as=system:serviceaccount:{NAMESPACE}:tilefleet-operator")
     }
 
-    pub fn pod() -> serde_json::Value {
-        let pods = kubectl(&format!("get -n {NAMESPACE} pods -o json")).unwrap();
-        serde_json::from_str::<serde_json::Value>(&pods).unwrap()["items"][0].take()
+    pub fn running_pods() -> Vec<Value> {
+        let labels = "app.kubernetes.io/name=tilefleet,app.kubernetes.io/component=operator";
+        let list: Value =
+            serde_json::from_str(&kubectl(&format!("get -n {NAMESPACE} pods -l {labels} -o json")).unwrap()).unwrap();
+        let is_running = |pod: &&Value| pod["status"]["containerStatuses"][0]["state"]["running"].is_object();
+        list["items"].as_array().unwrap().iter().filter(is_running).cloned().collect()
     }
 
     pub fn log() -> String {
@@ -90,7 +95,6 @@ impl Drop for Release {
         if *users == 0 {
             let _ = helm("uninstall tilefleet --wait");
             let _ = kubectl(&format!("delete {CRD}"));
-            let _ = kubectl(&format!("delete namespace {NAMESPACE}"));
         }
     }
 }

@@ -1,31 +1,45 @@
 //! `tilefleet serve`
 
-use std::{io::Write, path::PathBuf};
+use std::{
+    fs::File,
+    io::{Read, Write},
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, anyhow, bail};
-use serde_json::json;
-use tilefleet_core::spec::{Cluster, TileFormat};
+use serde_json::{Value, json};
+use tilefleet_core::{
+    settings::Source,
+    spec::{Cluster, TileFormat},
+};
 
 use crate::{
     local::{Fleet, Ports},
     manifest_file,
 };
 
+const DEFAULT_LAYER: &str = "default";
+const MAX_NAME_CHARS: usize = 128;
+
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("what").required(true).args(["file", "source"]))]
 pub struct Args {
-    #[arg(value_name = "URL", help = "A source to cache on one node, such as http://localhost:3000/{z}/{x}/{y}.png")]
+    #[arg(
+        value_name = "URL-OR-ARCHIVE",
+        help = "A source to cache on one node: a URL such as http://localhost:3000/{z}/{x}/{y}.png, an MBTiles file, \
+                or a PMTiles file or URL"
+    )]
     source: Option<String>,
     /// A manifest; every replica of every pool becomes a node in this process
     #[arg(short, long)]
     file: Option<PathBuf>,
-    /// With a URL: the layer's name
-    #[arg(long, default_value = "default", conflicts_with = "file", value_name = "NAME")]
-    layer: String,
-    /// With a URL: png, jpeg, webp or pbf [default: from its extension]
+    /// With a source: the layer's name [default: an archive's file name, or else "default"]
+    #[arg(long, conflicts_with = "file", value_name = "NAME")]
+    layer: Option<String>,
+    /// With a source: png, jpeg, webp or pbf [default: from the URL's extension, or from the archive]
     #[arg(long, conflicts_with = "file")]
     format: Option<String>,
-    /// With a URL: the memory for tiles
+    /// With a source: the memory for tiles
     #[arg(long, default_value = "256Mi", conflicts_with = "file")]
     capacity: String,
     #[command(flatten)]
@@ -34,7 +48,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let cluster = match &args.file {
-        Some(file) => manifest_file::load_one(file)?,
+        Some(file) => from_manifest(file)?,
         None => single_source(&args)?,
     };
     // A pod gets its variables later. Here they are all known, so a missing one is worth stopping for.
@@ -48,8 +62,20 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     }
     let stopped = crate::signal::stopped();
     let fleet = Fleet::start(&cluster, &args.ports, false).await?;
+    let mut addresses = Vec::new();
+    for (index, layer) in cluster.settings.layers.iter().enumerate() {
+        let format = fleet.nodes()[0].format_of(&layer.name).await.map_err(|cause| {
+            let field = args.file.as_ref().map(|_| format!("spec.layers[{index}].source: ")).unwrap_or_default();
+            match &layer.source {
+                Source::Mbtiles(path) | Source::PmtilesFile(path) => anyhow!("{field}{}: {cause}", path.display()),
+                _ if args.file.is_some() => anyhow!("{field}{cause}"),
+                _ => anyhow!("{cause} (a URL without {{z}}, {{x}} and {{y}} is read as a PMTiles archive)"),
+            }
+        })?;
+        addresses.push(format!("/tiles/{}/{{z}}/{{x}}/{{y}}.{}", layer.name, format.name()));
+    }
     // A closed standard output is no reason to stop serving.
-    let _ = announce(&cluster, &fleet);
+    let _ = announce(&fleet, &addresses);
     stopped.await;
     tokio::select! {
         () = fleet.stop() => {}
@@ -58,20 +84,42 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn single_source(args: &Args) -> anyhow::Result<Cluster> {
-    let url = args.source.as_deref().unwrap_or_default();
-    if !url.contains("://") {
-        bail!("the source must be a URL with {{z}}, {{x}} and {{y}}; for a manifest, use -f");
+fn from_manifest(file: &Path) -> anyhow::Result<Cluster> {
+    let mut cluster = manifest_file::load_one(file)?;
+    for layer in &mut cluster.settings.layers {
+        if let Source::Mbtiles(path) | Source::PmtilesFile(path) = &mut layer.source {
+            *path = file.parent().unwrap_or(file).join(&path);
+        }
     }
-    let path = url.split('?').next().unwrap_or_default();
-    let extension = args.format.as_deref().or(path.rsplit('.').next());
-    let format = extension
-        .and_then(TileFormat::from_extension)
-        .context("say what the source sends, with --format png, jpeg, webp or pbf")?;
-    let spec = json!({
-        "layers": [{"name": args.layer, "format": format, "source": {"xyz": {"url": url}}}],
-        "pools": [{"name": "local", "cacheCapacity": args.capacity}],
-    });
+    Ok(cluster)
+}
+
+fn single_source(args: &Args) -> anyhow::Result<Cluster> {
+    const FORMAT_HELP: &str = "say what the source sends, with --format png, jpeg, webp or pbf";
+    let text = args.source.as_deref().unwrap_or_default();
+    let format =
+        args.format.as_deref().map(|name| TileFormat::from_extension(name).context(FORMAT_HELP)).transpose()?;
+    let (name, format, source) = if let Some((_, rest)) = text.split_once("://") {
+        // Neither the host nor the query names the layer, since they may hold credentials.
+        let path = rest.split(['?', '#']).next().and_then(|rest| rest.split_once('/')).map_or("", |(_, path)| path);
+        let extension = extension(path);
+        let tile_format = TileFormat::from_extension(&extension);
+        if tile_format.is_some() || text.replace("${", "").contains('{') {
+            let format = format.or(tile_format).context(FORMAT_HELP)?;
+            (DEFAULT_LAYER.into(), Some(format), json!({"xyz": {"url": text}}))
+        } else if extension == "mbtiles" {
+            bail!("an MBTiles archive cannot be read over HTTP; download it, or convert it to PMTiles");
+        } else {
+            (layer_name(path), format, json!({"pmtiles": {"url": text}}))
+        }
+    } else {
+        (layer_name(text), format, archive_file(text)?)
+    };
+    let mut layer = json!({"name": args.layer.clone().unwrap_or(name), "source": source});
+    if let Some(format) = format {
+        layer["format"] = json!(format);
+    }
+    let spec = json!({"layers": [layer], "pools": [{"name": "local", "cacheCapacity": args.capacity}]});
     Cluster::validate("tilefleet", &spec).map_err(|faults| {
         let lines = faults.iter().map(|fault| match fault.field.rsplit('.').next() {
             Some("name") => format!("--layer: {}", fault.cause),
@@ -82,19 +130,43 @@ fn single_source(args: &Args) -> anyhow::Result<Cluster> {
     })
 }
 
-fn announce(cluster: &Cluster, fleet: &Fleet) -> std::io::Result<()> {
+/// The kind is told by the content. The extension serves for a file that is missing or broken.
+fn archive_file(path: &str) -> anyhow::Result<Value> {
+    let mut start = [0; 7];
+    let is_read =
+        Path::new(path).is_file() && File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok();
+    let kind = match (is_read.then_some(&start), extension(path).as_str()) {
+        (Some(b"PMTiles"), _) => "pmtiles",
+        (Some(b"SQLite "), _) | (_, "mbtiles") => "mbtiles",
+        (_, "pmtiles") => "pmtiles",
+        _ => bail!(
+            "the source must be a URL with {{z}}, {{x}} and {{y}}, or an MBTiles or PMTiles archive; for a manifest, use -f"
+        ),
+    };
+    Ok(json!({kind: {"path": path}}))
+}
+
+fn extension(path: &str) -> String {
+    Path::new(path).extension().unwrap_or_default().to_string_lossy().to_lowercase()
+}
+
+/// The file's name without its extension, in the characters that a layer's name may have.
+fn layer_name(path: &str) -> String {
+    let stem = Path::new(path).file_stem().unwrap_or_default().to_string_lossy().replace("%20", " ");
+    let words = stem.split(|c: char| !c.is_ascii_alphanumeric() && !"_.-".contains(c)).filter(|word| !word.is_empty());
+    let name = words.collect::<Vec<_>>().join("-");
+    let name: String = name.trim_start_matches(['.', '-']).chars().take(MAX_NAME_CHARS).collect();
+    if name.is_empty() { DEFAULT_LAYER.into() } else { name }
+}
+
+fn announce(fleet: &Fleet, addresses: &[String]) -> std::io::Result<()> {
     let mut out = std::io::stdout().lock();
     for node in fleet.nodes() {
         writeln!(out, "node {}  tiles http://{}  admin http://{}", node.name(), node.tiles(), node.admin())?;
     }
     let first = fleet.nodes()[0].tiles();
-    for layer in &cluster.settings.layers {
-        writeln!(
-            out,
-            "layer http://{first}/tiles/{}/{{z}}/{{x}}/{{y}}.{}",
-            layer.name,
-            layer.format.map_or("{ext}", TileFormat::name)
-        )?;
+    for address in addresses {
+        writeln!(out, "layer http://{first}{address}")?;
     }
     writeln!(out, "Open http://{first}/ for the map.")
 }

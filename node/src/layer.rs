@@ -8,16 +8,17 @@ use std::{
     time::Duration,
 };
 
+use arc_swap::ArcSwapOption;
 use axum::http::HeaderValue;
 use serde::{Deserialize, Serialize};
 use tilefleet_core::{
     grid::{Coverage, Grid, Rect},
-    settings::Layer,
+    settings::{self, Layer},
     spec::{EmptyTile, TileFormat},
     subject::{Dimensions, Subject},
     tile::{Coord, MAX_ZOOM},
 };
-use tokio::sync::{OnceCell, Semaphore};
+use tokio::sync::Semaphore;
 
 use crate::{
     failure::Failure,
@@ -43,7 +44,7 @@ pub(crate) struct LiveLayer {
     pub is_hanging: AtomicBool,
     /// The Unix second of the last failure that was logged.
     pub last_warning: AtomicU64,
-    offer: OnceCell<Offer>,
+    offer: ArcSwapOption<Offer>,
 }
 
 /// A layer's tiles in one grid.
@@ -67,9 +68,11 @@ impl Pyramid {
 }
 
 /// What a source says of itself. Only archives say anything.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Description {
+    /// On the wire, `format` is the document's version.
+    #[serde(rename = "tileFormat")]
     pub format: Option<TileFormat>,
     pub min_zoom: Option<u8>,
     pub max_zoom: Option<u8>,
@@ -83,12 +86,13 @@ pub(crate) struct Description {
 pub(crate) struct Offer {
     pub format: TileFormat,
     pub empty_tile: EmptyTile,
-    /// In degrees.
+    /// In degrees. These are for telling clients; it is `coverages` that refuse tiles.
     pub bounds: Option<Rect>,
     pub attribution: Option<String>,
     pub vector_layers: Option<serde_json::Value>,
     /// For each of the layer's pyramids.
     pub coverages: Vec<Coverage>,
+    made_from: Arc<Description>,
 }
 
 impl LiveLayer {
@@ -119,7 +123,7 @@ impl LiveLayer {
             turns: Semaphore::new(MAX_LAYER_FETCHES),
             is_hanging: AtomicBool::new(false),
             last_warning: AtomicU64::new(0),
-            offer: OnceCell::new(),
+            offer: ArcSwapOption::empty(),
         }
     }
 
@@ -132,7 +136,26 @@ impl LiveLayer {
         self.pyramids.iter().position(|pyramid| pyramid.grid.name.eq_ignore_ascii_case(grid))
     }
 
-    fn complete(&self, description: Description) -> Option<Offer> {
+    pub fn is_archive(&self) -> bool {
+        !matches!(self.settings.source, settings::Source::Xyz(_) | settings::Source::Wms(_))
+    }
+
+    /// What keeps this node from using the layer's source.
+    pub fn problem(&self) -> Option<SourceError> {
+        self.source.as_ref().map_or_else(|error| Some(error.clone()), |source| source.problem())
+    }
+
+    /// Puts in force the offer that follows from a description. `None` if nothing names a format.
+    pub fn adopt(&self, description: Arc<Description>) -> Option<Arc<Offer>> {
+        if let Some(offer) = self.offer.load_full().filter(|offer| offer.made_from == description) {
+            return Some(offer);
+        }
+        let offer = Arc::new(self.complete(description)?);
+        self.offer.store(Some(offer.clone()));
+        Some(offer)
+    }
+
+    fn complete(&self, description: Arc<Description>) -> Option<Offer> {
         let settings = &self.settings;
         let format = settings.format.or(description.format)?;
         let bounds = settings.bounds.or(description.bounds);
@@ -146,23 +169,25 @@ impl LiveLayer {
             format,
             empty_tile,
             bounds,
-            attribution: settings.attribution.clone().or(description.attribution),
-            vector_layers: description.vector_layers,
+            attribution: settings.attribution.clone().or_else(|| description.attribution.clone()),
+            vector_layers: description.vector_layers.clone(),
+            // An archive's own bounds often leave out some of its tiles.
             coverages: self
                 .pyramids
                 .iter()
-                .map(|pyramid| Coverage::new(&pyramid.grid, bounds, zooms.clone()))
+                .map(|pyramid| Coverage::new(&pyramid.grid, settings.bounds, zooms.clone()))
                 .collect(),
+            made_from: description,
         })
     }
 }
 
 impl Node {
-    pub async fn offer<'a>(&self, layer: &'a LiveLayer) -> Result<&'a Offer, Failure> {
-        if let Some(offer) = layer.offer.get() {
-            return Ok(offer);
+    pub async fn offer(&self, layer: &LiveLayer) -> Result<Arc<Offer>, Failure> {
+        match layer.offer.load_full() {
+            Some(offer) => Ok(offer),
+            None if layer.is_archive() => Box::pin(self.renew_offer(layer)).await,
+            None => layer.adopt(Arc::default()).ok_or(Failure::NoHome),
         }
-        let describe = || async { layer.complete(Description::default()).ok_or(Failure::NoHome) };
-        Box::pin(layer.offer.get_or_try_init(describe)).await
     }
 }

@@ -4,6 +4,7 @@ mod batched;
 mod clock;
 mod content;
 mod copies;
+mod descriptions;
 mod enquiries;
 mod failure;
 mod flights;

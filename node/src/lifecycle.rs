@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use tilefleet_core::{TOKEN_VARIABLE, settings::Settings};
+use tilefleet_core::{TOKEN_VARIABLE, settings::Settings, spec::TileFormat};
 use tokio::{
     net::{TcpListener, TcpSocket},
     time::sleep,
@@ -94,6 +94,12 @@ impl RunningNode {
         self.node.joined.cancelled().await;
     }
 
+    /// The format in which a layer is served, or why its archive cannot be.
+    pub async fn format_of(&self, layer: &str) -> Result<TileFormat, String> {
+        let layer = self.node.view.load().layer(layer).cloned().ok_or("there is no such layer")?;
+        self.node.offer(&layer).await.map(|offer| offer.format).map_err(|failure| failure.to_string())
+    }
+
     /// Turns unready, serves on for `delay` while load balancers notice, then finishes its requests.
     pub async fn stop(self, delay: Duration) {
         self.node.draining.store(true, Relaxed);
@@ -123,6 +129,7 @@ async fn run(node: Arc<Node>, tiles: TcpListener, admin: TcpListener, peers: Opt
     tokio::select! {
         _ = async { tokio::join!(serve_tiles, serve_admin) } => {}
         _ = upkeep => {}
+        () = node.watch_archives() => {}
     }
 }
 

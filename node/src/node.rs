@@ -178,7 +178,7 @@ impl Node {
         let (requests_total, hits_total) = self.traffic.totals();
         let problems = (view.layers())
             .filter(|layer| layer.settings.is_homed_in(&self.pool))
-            .filter_map(|layer| Some(format!("layer {}: {}", layer.settings.name, layer.source.as_ref().err()?)))
+            .filter_map(|layer| Some(format!("layer {}: {}", layer.settings.name, layer.problem()?)))
             .collect();
         NodeStatus {
             name: self.name.clone(),

@@ -1,6 +1,7 @@
 //! The program from outside, over loopback.
 
 mod admin;
+mod archives;
 mod check;
 mod cluster;
 mod command_line;

@@ -9,7 +9,7 @@ use tilefleet_core::spec::TileFormat;
 use tokio::sync::Semaphore;
 use xxhash_rust::xxh3::xxh3_128;
 
-use self::compression::Compression;
+pub(crate) use self::compression::Compression;
 use crate::tile::Content;
 
 /// The largest tile, as a source sends it and as it is stored.
@@ -99,7 +99,9 @@ impl Content {
 }
 
 /// Runs compression off the async threads, a few at a time, since each may take `MAX_PLAIN_BYTES`.
-async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T, Flaw> + Send + 'static) -> Result<T, Flaw> {
+pub(crate) async fn off_thread<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Flaw> + Send + 'static,
+) -> Result<T, Flaw> {
     static TURNS: Semaphore = Semaphore::const_new(2);
     let turn = TURNS.acquire().await;
     let task = tokio::task::spawn_blocking(move || {

@@ -48,6 +48,7 @@ impl AdminPort {
             .route(wire::PLAN_PATH, get(plan).put(take_plan))
             .route(protocol::HEARTBEAT_PATH, post(heartbeat))
             .route(&format!("{}/{{id}}", protocol::ENQUIRIES_PATH), get(enquiry))
+            .route(&format!("{}/{{id}}", protocol::DESCRIPTIONS_PATH), get(description))
             .layer(DefaultBodyLimit::max(wire::MAX_DOCUMENT_BYTES))
             .with_state(node.clone());
         Arc::new(Self { node, router })
@@ -112,6 +113,16 @@ async fn enquiry(State(node): State<Arc<Node>>, Path(id): Path<LayerId>, RawQuer
         Ok(Forwarded { media_type, body }) => {
             (media_type.map(|value| [(header::CONTENT_TYPE, value)]), Body::from(body)).into_response()
         }
+        Err(failure) => protocol::encode_failure(&failure),
+    }
+}
+
+async fn description(State(node): State<Arc<Node>>, Path(id): Path<LayerId>) -> Response {
+    let Some(layer) = node.view.load().layer_with_id(id).cloned() else {
+        return protocol::encode_failure(&HomeFailure::local(Failure::UnknownLayer));
+    };
+    match node.describe_here(&layer).await {
+        Ok(description) => json(wire::encode(&*description)),
         Err(failure) => protocol::encode_failure(&failure),
     }
 }

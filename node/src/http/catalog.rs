@@ -24,7 +24,8 @@ pub(super) fn routes() -> Router<Arc<Node>> {
 
 async fn layers(State(node): State<Arc<Node>>) -> Response {
     let view = node.view.load_full();
-    let layers: Vec<_> = listing::layers(&node, &view).await.into_iter().filter_map(layer).collect();
+    let offers = listing::Offers::of(&node, &view).await;
+    let layers: Vec<_> = offers.listed().into_iter().filter_map(layer).collect();
     let public_url = &view.plan.settings.public_url;
     uncached(json!({"node": node.name, "publicUrl": public_url, "layers": layers, "fleet": node.roster.is_some()}))
 }

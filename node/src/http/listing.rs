@@ -8,7 +8,7 @@ use tilefleet_core::{
     settings::Source,
     spec::DimensionSpec,
 };
-use tokio::{sync::Semaphore, time::timeout};
+use tokio::time::timeout;
 
 use crate::{
     layer::{LiveLayer, Offer},
@@ -18,11 +18,8 @@ use crate::{
 
 /// The name of every service.
 pub(super) const TITLE: &str = "Tilefleet";
-/// How long a list waits for sources to describe themselves.
+/// How long a list waits for sources to describe themselves. Slower ones are in a later list.
 const PATIENCE: Duration = Duration::from_secs(2);
-/// Slower ones get this long in the background, so that a later list has them.
-const LATE_PATIENCE: Duration = Duration::from_mins(1);
-const MAX_LATE: usize = 256;
 
 #[derive(Clone, Copy)]
 pub(super) struct Listed<'a> {
@@ -43,23 +40,24 @@ pub(super) struct TileSet<'a> {
     pub is_first: bool,
 }
 
-/// In the spec's order, without those that have nothing to offer now.
-pub(super) async fn layers<'a>(node: &Arc<Node>, view: &'a View) -> Vec<Listed<'a>> {
-    let offers: Vec<_> = view.layers().map(|layer| promptly(node, layer)).collect();
-    join_all(offers).await.into_iter().flatten().filter(|listed| listed.tile_sets().next().is_some()).collect()
+/// The layers that have something to offer now, held still while a document is written.
+pub(super) struct Offers<'a>(Vec<(&'a LiveLayer, Arc<Offer>)>);
+
+impl<'a> Offers<'a> {
+    pub async fn of(node: &Node, view: &'a View) -> Self {
+        let offers: Vec<_> = view.layers().map(|layer| promptly(node, layer)).collect();
+        Self(join_all(offers).await.into_iter().flatten().collect())
+    }
+
+    /// In the spec's order.
+    pub fn listed(&self) -> Vec<Listed<'_>> {
+        let all = self.0.iter().map(|(layer, offer)| Listed { layer, offer });
+        all.filter(|listed| listed.tile_sets().next().is_some()).collect()
+    }
 }
 
-async fn promptly<'a>(node: &Arc<Node>, layer: &'a Arc<LiveLayer>) -> Option<Listed<'a>> {
-    static LATE: Semaphore = Semaphore::const_new(MAX_LATE);
-    if let Ok(offer) = timeout(PATIENCE, node.offer(layer)).await {
-        return Some(Listed { layer, offer: offer.ok()? });
-    }
-    let (node, layer, turn) = (node.clone(), layer.clone(), LATE.try_acquire().ok()?);
-    tokio::spawn(async move {
-        let _ = timeout(LATE_PATIENCE, node.offer(&layer)).await;
-        drop(turn);
-    });
-    None
+async fn promptly<'a>(node: &Node, layer: &'a LiveLayer) -> Option<(&'a LiveLayer, Arc<Offer>)> {
+    Some((layer, timeout(PATIENCE, node.offer(layer)).await.ok()?.ok()?))
 }
 
 impl<'a> Listed<'a> {

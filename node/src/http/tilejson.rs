@@ -30,7 +30,7 @@ pub(super) async fn answer(State(node): State<Arc<Node>>, request: Request) -> R
 async fn describe(node: &Arc<Node>, name: &str, query: &Query, headers: &HeaderMap) -> Result<Response, Refusal> {
     let layer = node.view.load().layer(name).cloned().ok_or(Refusal::Layer)?;
     let offer = node.offer(&layer).await?;
-    let listed = Listed { layer: &layer, offer };
+    let listed = Listed { layer: &layer, offer: &offer };
     let Some((set, path)) = listed.web_tiles() else {
         let cause = "TileJSON describes only Web Mercator tiles, and the layer has none; use /wmts";
         return Ok(reply::error(StatusCode::NOT_FOUND, cause));

@@ -36,7 +36,8 @@ pub(super) async fn answer(State(node): State<Arc<Node>>, request: Request) -> R
         })),
         ["1.0.0"] => {
             let view = node.view.load_full();
-            let layers = listing::layers(&node, &view).await;
+            let offers = listing::Offers::of(&node, &view).await;
+            let layers = offers.listed();
             Ok(document(|xml| tile_map_service(xml, &service(), &layers)))
         }
         ["1.0.0", map] | ["1.0.0", map, "tilemapresource.xml"] => {
@@ -68,7 +69,8 @@ fn layer_and_grid(map: &str) -> (&str, Option<&str>) {
 async fn with_map<T>(node: &Arc<Node>, map: &str, then: impl FnOnce(Listed, TileSet) -> T) -> Result<T, Refusal> {
     let (name, grid) = layer_and_grid(map);
     let layer = node.view.load().layer(name).cloned().ok_or(Refusal::Layer)?;
-    let listed = Listed { layer: &layer, offer: node.offer(&layer).await? };
+    let offer = node.offer(&layer).await?;
+    let listed = Listed { layer: &layer, offer: &offer };
     let is_named = |set: &TileSet| grid.map_or(set.is_first, |name| set.grid.name.eq_ignore_ascii_case(name));
     let set = listed.tile_sets().find(is_named).ok_or(Refusal::Grid)?;
     if lines_up(&set) { Ok(then(listed, set)) } else { Err(Refusal::NotFromSouth) }

@@ -26,6 +26,8 @@ use crate::{
 pub(crate) const TILES_PATH: &str = "/v1/tiles";
 /// Followed by `/{layer-id}` and the query of a WMS enquiry.
 pub(crate) const ENQUIRIES_PATH: &str = "/v1/enquiries";
+/// Followed by `/{layer-id}`.
+pub(crate) const DESCRIPTIONS_PATH: &str = "/v1/descriptions";
 pub(crate) const HEARTBEAT_PATH: &str = "/v1/heartbeat";
 
 const OUTCOME: HeaderName = HeaderName::from_static("tile-outcome");

@@ -1,5 +1,6 @@
 //! Where tiles come from.
 
+mod archive;
 mod call;
 mod client;
 mod server;
@@ -20,9 +21,10 @@ use tilefleet_core::{
 };
 
 pub(crate) use self::client::SourceClient;
-use self::server::Server;
+use self::{archive::Archive, server::Server};
 use crate::{
     content::Flaw,
+    layer::Description,
     tile::{Content, Validator},
 };
 
@@ -42,6 +44,16 @@ pub(crate) trait Source: Send + Sync {
     /// Passes on a request for feature information or a legend.
     fn forward<'a>(&'a self, _: &'a Enquiry, _: &'a Dimensions) -> BoxFuture<'a, Result<Forwarded, SourceError>> {
         Box::pin(std::future::ready(Err(SourceError::Misconfigured("is not a WMS".into()))))
+    }
+
+    /// What it holds now. It is asked every few seconds, so it must be cheap while nothing changes.
+    fn describe(&self) -> BoxFuture<'_, Result<Arc<Description>, SourceError>> {
+        Box::pin(std::future::ready(Ok(Arc::default())))
+    }
+
+    /// A lasting fault that someone must mend.
+    fn problem(&self) -> Option<SourceError> {
+        None
     }
 
     /// Whether each node has its own, so that one failing says nothing of the others.
@@ -105,6 +117,9 @@ pub(crate) fn open(layer: &Layer, client: &SourceClient, token: &str) -> Result<
         (settings::Source::Wms(wms), Some(format)) => {
             Box::new(wms::Wms { server: server(&wms.endpoint)?, settings: wms.clone(), format })
         }
+        (settings::Source::Mbtiles(path), _) => Box::new(Archive::mbtiles(layer, path)),
+        (settings::Source::PmtilesFile(path), _) => Box::new(Archive::pmtiles_file(layer, path)),
+        (settings::Source::PmtilesUrl(endpoint), _) => Box::new(Archive::pmtiles_url(layer, server(endpoint)?)),
         _ => return Err(SourceError::Misconfigured("has no format".into())),
     })
 }

@@ -1,5 +1,6 @@
 //! What the loopback tests share.
 
+pub mod archives;
 mod program;
 mod source;
 mod tiles;

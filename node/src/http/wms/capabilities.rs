@@ -29,7 +29,8 @@ const INFO_FORMATS: [&str; 4] = ["text/plain", "text/html", "application/vnd.ogc
 
 pub(super) async fn answer(node: &Arc<Node>, version: WmsVersion, headers: &HeaderMap) -> Response {
     let view = node.view.load_full();
-    let mut layers = listing::layers(node, &view).await;
+    let offers = listing::Offers::of(node, &view).await;
+    let mut layers = offers.listed();
     layers.retain(|listed| listed.offer.format.is_raster());
     let capabilities = Capabilities { version, service: format!("{}/wms?", address::base(node, headers)), layers };
     let media_type = if version == V111 { MEDIA_TYPE_111 } else { xml::MEDIA_TYPE };

@@ -43,7 +43,7 @@ pub(super) async fn answer(
         }
         let dimensions = dimension_values(&layer.settings.dimensions, |name| query.get(name))?;
         wanted.extend(
-            pieces(node, (&layer, offer), &request, dimensions, version)?
+            pieces(node, (&layer, &offer), &request, dimensions, version)?
                 .into_iter()
                 .map(|piece| (layer.clone(), piece)),
         );

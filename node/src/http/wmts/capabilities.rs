@@ -22,7 +22,8 @@ const SCHEMA: &str =
 
 pub(super) async fn answer(node: &Arc<Node>, headers: &HeaderMap) -> Response {
     let view = node.view.load_full();
-    let layers = listing::layers(node, &view).await;
+    let offers = listing::Offers::of(node, &view).await;
+    let layers = offers.listed();
     let service = format!("{}/wmts", address::base(node, headers));
     address::document(xml::MEDIA_TYPE, Xml::document(|xml| capabilities(xml, &service, &layers)))
 }

@@ -71,7 +71,7 @@ impl Fleet {
 
     pub async fn stop(self) {
         drop(self.target);
-        join_all(self.nodes.into_iter().map(|node| node.stop(Duration::ZERO))).await;
+        join_all(self.nodes.into_iter().map(RunningNode::stop)).await;
     }
 }
 

@@ -69,6 +69,6 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     tracing::info!(node = node.name(), tiles = %node.tiles(), admin = %node.admin(), "listening");
     stopped.await;
     tracing::info!("stopping");
-    node.stop(args.drain_delay).await;
+    node.leave(args.drain_delay).await;
     Ok(())
 }

@@ -76,6 +76,10 @@ impl Document {
         printable(self.0["metadata"]["name"].as_str().unwrap_or_default())
     }
 
+    pub fn spec(&self) -> &Value {
+        &self.0["spec"]
+    }
+
     /// Checks the envelope, and the name and the spec with `validate_spec`, such as [`Cluster::validate`].
     pub fn validate(&self, validate_spec: fn(&str, &Value) -> Result<Cluster, Faults>) -> Result<Cluster, Faults> {
         let mut faults = Faults::default();
@@ -91,12 +95,12 @@ impl Document {
             }
         }
         let name = self.0["metadata"]["name"].as_str();
-        for (field, is_missing) in [("metadata.name", name.is_none()), ("spec", self.0["spec"].is_null())] {
+        for (field, is_missing) in [("metadata.name", name.is_none()), ("spec", self.spec().is_null())] {
             if is_missing {
                 faults.add(field, "is required");
             }
         }
-        match validate_spec(name.unwrap_or_default(), &self.0["spec"]) {
+        match validate_spec(name.unwrap_or_default(), self.spec()) {
             Ok(cluster) if faults.is_empty() => return Ok(cluster),
             Ok(_) => {}
             Err(more) => more.iter().for_each(|fault| faults.add(&fault.field, &fault.cause)),

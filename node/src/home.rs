@@ -45,6 +45,13 @@ impl Node {
         if !layer.settings.is_homed_in(&self.pool) {
             return Err(HomeFailure::local(Failure::NoHome));
         }
+        if keeping == Keeping::Keep
+            && self.store.get(key).is_none()
+            && self.recall(layer, key).await
+            && let Some(answer) = self.answer_from_store(layer, key, clock::now())
+        {
+            return Ok(Answer { outcome: Outcome::Peer, ..answer });
+        }
         self.traffic.count_held();
         self.store.touch(key, now);
         // Nobody should wait out the timeout of a source that hangs while there is a tile to give.

@@ -8,6 +8,7 @@ mod descriptions;
 mod enquiries;
 mod failure;
 mod flights;
+mod handover;
 mod home;
 mod http;
 mod layer;

@@ -21,7 +21,7 @@ use crate::{
 };
 
 const BACKLOG: u32 = 4096;
-/// How long requests under way get at shutdown.
+/// How long requests under way, and the hand-over, get once the tile port closes.
 const FINISH_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub struct NodeOptions {
@@ -59,6 +59,9 @@ pub enum StartError {
 pub struct RunningNode {
     node: Arc<Node>,
     tiles: SocketAddr,
+    /// Fires once a closing node has no request and no fetch left.
+    quiet: CancellationToken,
+    close_admin: CancellationToken,
     task: AbortOnDropHandle<()>,
 }
 
@@ -70,8 +73,10 @@ impl RunningNode {
         let admin = SocketAddr::new(options.advertise.unwrap_or(admin.ip()), admin.port());
         let peers = options.peers.take();
         let node = Node::new(options, admin)?;
-        let task = tokio::spawn(run(node.clone(), tile_listener, admin_listener, peers));
-        Ok(Self { node, tiles, task: AbortOnDropHandle::new(task) })
+        let (quiet, close_admin) = (CancellationToken::new(), CancellationToken::new());
+        let task =
+            tokio::spawn(run(node.clone(), tile_listener, admin_listener, peers, [quiet.clone(), close_admin.clone()]));
+        Ok(Self { node, tiles, quiet, close_admin, task: AbortOnDropHandle::new(task) })
     }
 
     pub fn name(&self) -> &str {
@@ -100,18 +105,47 @@ impl RunningNode {
         self.node.offer(&layer).await.map(|offer| offer.format).map_err(|failure| failure.to_string())
     }
 
-    /// Turns unready, serves on for `delay` while load balancers notice, then finishes its requests.
-    pub async fn stop(self, delay: Duration) {
+    /// Turns unready, serves on for `delay` while load balancers notice, and finishes its requests.
+    /// Meanwhile it hands its tiles to the nodes that stay.
+    pub async fn leave(self, delay: Duration) {
+        let node = self.node.clone();
+        node.draining.store(true, Relaxed);
+        let is_quiet = async {
+            sleep(delay).await;
+            node.closing.cancel();
+            self.quiet.cancelled().await;
+        };
+        let leaving = async {
+            node.hand_over(is_quiet).await;
+            self.close_admin.cancel();
+            self.task.await
+        };
+        if tokio::time::timeout(delay + FINISH_TIMEOUT, leaving).await.is_err() {
+            tracing::warn!(node = node.name, "out of time to finish requests and hand over");
+        }
+    }
+
+    /// Finishes its requests and hands nothing over, for when the whole cluster stops.
+    pub async fn stop(self) {
         self.node.draining.store(true, Relaxed);
-        sleep(delay).await;
         self.node.closing.cancel();
-        let _ = tokio::time::timeout(FINISH_TIMEOUT, self.task).await;
+        let stopping = async {
+            self.quiet.cancelled().await;
+            self.close_admin.cancel();
+            self.task.await
+        };
+        let _ = tokio::time::timeout(FINISH_TIMEOUT, stopping).await;
     }
 }
 
-async fn run(node: Arc<Node>, tiles: TcpListener, admin: TcpListener, peers: Option<String>) {
+async fn run(
+    node: Arc<Node>,
+    tiles: TcpListener,
+    admin: TcpListener,
+    peers: Option<String>,
+    [quiet, close_admin]: [CancellationToken; 2],
+) {
     let (tile_port, admin_port) = (TilePort::new(node.clone()), AdminPort::new(node.clone()));
-    let close_admin = CancellationToken::new();
     let serve_tiles = async {
         // Early clients wait in the kernel's queue, so that none is answered from outside the cluster's cache.
         node.closing.run_until_cancelled(node.joined.cancelled()).await;
@@ -120,7 +154,7 @@ async fn run(node: Arc<Node>, tiles: TcpListener, admin: TcpListener, peers: Opt
         while !node.flights.is_empty() {
             sleep(Duration::from_millis(20)).await;
         }
-        close_admin.cancel();
+        quiet.cancel();
     };
     let serve_admin = server::serve(admin, move |request| admin_port.clone().answer(request), &close_admin);
     let upkeep = async {

@@ -22,6 +22,8 @@ pub(crate) struct Metrics {
     pub evictions: IntCounter,
     pub copies_made: IntCounter,
     pub copies_dropped: IntCounter,
+    pub recalled: IntCounter,
+    pub inherited: IntCounter,
     pub peer_requests: IntCounter,
     pub peer_failures: IntCounter,
 }
@@ -41,6 +43,8 @@ impl Metrics {
             evictions: counter("tilefleet_evictions_total", "Tiles that replacement took out of memory."),
             copies_made: counter("tilefleet_copies_made_total", "Planned copies that this node took up."),
             copies_dropped: counter("tilefleet_copies_dropped_total", "Copies that a plan took away."),
+            recalled: counter("tilefleet_recalled_tiles_total", "Misses that a tile's earlier holder answered."),
+            inherited: counter("tilefleet_inherited_tiles_total", "Tiles that a leaving node handed over to this one."),
             peer_requests: counter("tilefleet_peer_requests_total", "Requests for tiles sent to other nodes."),
             peer_failures: counter("tilefleet_peer_failures_total", "Requests to other nodes that got no answer."),
             registry,

@@ -6,6 +6,7 @@ use std::{
         Arc, Weak,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
+    time::Instant,
 };
 
 use arc_swap::ArcSwap;
@@ -24,6 +25,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     NodeOptions, StartError, clock,
     flights::Flights,
+    handover::{Lineage, Recalls},
     home::Landed,
     layer::LiveLayer,
     metrics::{LayerMetrics, Metrics},
@@ -47,6 +49,7 @@ pub(crate) struct Node {
     /// Where peers reach the admin port.
     pub address: SocketAddr,
     pub token: String,
+    pub started_at: Instant,
     pub view: ArcSwap<View>,
     /// The plan's version. It also wakes those who wait for a new view.
     pub plan_version: watch::Sender<u64>,
@@ -54,6 +57,7 @@ pub(crate) struct Node {
     pub traffic: Traffic,
     pub metrics: Metrics,
     pub flights: Flights<TileKey, Landed>,
+    pub recalls: Recalls,
     pub fetch_turns: Semaphore,
     pub sensor: Mutex<Sensor>,
     pub directory: Directory,
@@ -86,12 +90,19 @@ impl Node {
             capacity,
             address,
             token,
-            view: ArcSwap::from_pointee(View::new(nothing.clone(), |_| None, |_, _| unreachable!("it has no layers"))),
+            view: ArcSwap::from_pointee(View::new(
+                nothing.clone(),
+                &Lineage::default(),
+                |_| None,
+                |_, _| unreachable!("it has no layers"),
+            )),
             plan_version: watch::Sender::new(0),
             store: Store::new(settings.policy, capacity, metrics.evictions.clone()),
             traffic: Traffic::new(capacity, metrics.held.clone()),
             metrics,
             flights: Flights::new(MAX_FLIGHTS),
+            recalls: Recalls::default(),
+            started_at: Instant::now(),
             fetch_turns: Semaphore::new(MAX_FETCHES),
             sensor: Mutex::default(),
             directory: Directory::default(),
@@ -126,9 +137,13 @@ impl Node {
         }
         let view = Arc::new(View::new(
             plan,
+            &old.lineage,
             |member| (member.name != self.name).then(|| self.directory.planned(member)),
             |layer, settings| self.live_layer(layer, settings.grids_of(layer), &old),
         ));
+        if view.plan.members != old.plan.members {
+            self.recalls.keep_asking(clock::now());
+        }
         self.view.store(view.clone());
 
         let (was, is) = (&old.plan.settings, &view.plan.settings);

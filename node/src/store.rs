@@ -7,7 +7,7 @@ use parking_lot::RwLock;
 use prometheus::IntCounter;
 use tilefleet_core::{Millis, replacement::Ledger, spec::PolicyKind, tile::TileKey};
 
-use crate::{batched::Batched, tile::Tile};
+use crate::{batched::Batched, handover::parcel::Entry, tile::Tile};
 
 const SHARDS: usize = 64;
 
@@ -54,7 +54,7 @@ impl Store {
     /// Holds a tile as a planned copy, and says whether that makes one copy more.
     pub fn pin(&self, key: TileKey, tile: Arc<Tile>) -> bool {
         let mut ledger = self.ledger.lock();
-        let tile = self.get(key).filter(|held| held.fetched_at > tile.fetched_at).unwrap_or(tile);
+        let tile = self.newer_of_held_and(key, tile);
         let was_pinned = ledger.is_pinned(key);
         let mut evicted = Vec::new();
         let is_pinned = ledger.pin(key, tile.cost(), &mut evicted);
@@ -63,6 +63,27 @@ impl Store {
         }
         self.settle(&ledger, key, tile, &evicted);
         is_pinned && !was_pinned
+    }
+
+    /// Offers an entry from another node. A newer tile that is held stays.
+    pub fn adopt(&self, Entry { key, tile, record }: Entry, now: Millis) {
+        let mut ledger = self.ledger.lock();
+        let tile = self.newer_of_held_and(key, tile);
+        let mut evicted = Vec::new();
+        ledger.adopt(key, tile.cost(), record, now, &mut evicted);
+        self.settle(&ledger, key, tile, &evicted);
+    }
+
+    /// A tile with its history, to send to another node.
+    pub fn entry(&self, key: TileKey) -> Option<Entry> {
+        Some(Entry { key, tile: self.get(key)?, record: self.ledger.lock().record_of(key) })
+    }
+
+    /// Best first. Planned copies are left out, as their homes have them. Call it off the async threads.
+    pub fn most_valuable(&self, most: usize) -> Vec<TileKey> {
+        let mut worths = self.ledger.lock().worths();
+        worths.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
+        worths.into_iter().take(most).map(|(_, key)| key).collect()
     }
 
     pub fn pinned(&self) -> Vec<TileKey> {
@@ -96,6 +117,10 @@ impl Store {
     pub fn usage(&self) -> Usage {
         let ledger = self.ledger.lock();
         Usage { bytes: ledger.used(), tiles: ledger.len(), copies: ledger.pinned_len() }
+    }
+
+    fn newer_of_held_and(&self, key: TileKey, tile: Arc<Tile>) -> Arc<Tile> {
+        self.get(key).filter(|held| held.fetched_at > tile.fetched_at).unwrap_or(tile)
     }
 
     fn settle(&self, ledger: &Ledger, key: TileKey, tile: Arc<Tile>, evicted: &[TileKey]) {

@@ -30,7 +30,8 @@ pub(crate) struct Content {
 }
 
 /// What the source gave us to ask it whether the tile has changed.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub(crate) enum Validator {
     ETag(Box<str>),
     LastModified(Box<str>),

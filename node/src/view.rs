@@ -10,12 +10,13 @@ use tilefleet_core::{
     wire::{Member, MemberIndex, Plan},
 };
 
-use crate::{layer::LiveLayer, peers::Peer};
+use crate::{clock, handover::Lineage, layer::LiveLayer, peers::Peer};
 
 pub(crate) struct View {
     /// Version 0 is the node's own stand-in, made of the peers that it found.
     pub plan: Plan,
     pub router: Router,
+    pub lineage: Lineage,
     pub made_at: Instant,
     /// This node's place among the members, if it has one.
     pub me: Option<MemberIndex>,
@@ -29,6 +30,7 @@ impl View {
     /// `peer` gives `None` for this node itself.
     pub fn new(
         plan: Plan,
+        lineage: &Lineage,
         peer: impl FnMut(&Member) -> Option<Arc<Peer>>,
         mut layer: impl FnMut(&Layer, &Settings) -> Arc<LiveLayer>,
     ) -> Self {
@@ -40,7 +42,9 @@ impl View {
             .map(|settings| layer(settings, &plan.settings))
             .map(|layer| (layer.settings.name.clone(), layer))
             .collect();
+        let others = plan.members.iter().zip(&peers).filter_map(|(member, peer)| Some((member.clone(), peer.clone()?)));
         Self {
+            lineage: lineage.after(others, clock::now()),
             router: Router::new(plan.members.clone(), &plan.replicas),
             plan,
             made_at: Instant::now(),

@@ -12,7 +12,17 @@ async fn only_health_and_metrics_are_open_and_none_of_it_is_on_the_tile_port() {
     let served = Served::layer(&source, &json!({})).await;
     let node = &served.nodes[0];
     let open = ["/healthz", "/readyz", "/metrics"];
-    let guarded = ["/v1/plan", "/v1/window", "/v1/status", "/v1/heartbeat", "/v1/tiles/home/0/0/0/0", "/v1/other"];
+    let guarded = [
+        "/v1/plan",
+        "/v1/window",
+        "/v1/status",
+        "/v1/heartbeat",
+        "/v1/tiles/home/0/0/0/0",
+        "/v1/parcels",
+        "/v1/recall/0/0/0/0",
+        "/v1/enquiries/0",
+        "/v1/other",
+    ];
     for path in open {
         assert_eq!(Reply::to(CLIENT.get(format!("{}{path}", node.admin))).await.status, 200);
     }

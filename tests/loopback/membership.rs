@@ -1,57 +1,11 @@
 //! Nodes as processes of their own, with no planner: they die, freeze, restart and disagree.
 
-use std::{net::SocketAddr, time::Duration};
+use std::time::Duration;
 
-use serde_json::{Value, json};
-use tempfile::NamedTempFile;
-use tilefleet_core::{
-    settings::{Settings, Stamp},
-    spec::Cluster,
-    wire::{self, Member, Plan},
-};
+use serde_json::json;
+use tilefleet_core::{settings::Settings, wire::Plan};
 
-use crate::support::*;
-
-struct Pod {
-    process: Process,
-    node: Node,
-    admin: SocketAddr,
-}
-
-fn settings(layers: &[Value], generation: i64) -> Settings {
-    let settings = Cluster::validate("t", &spec(layers, &json!({}))).unwrap().settings;
-    Settings { stamp: Stamp { created: 1, generation }, ..settings }
-}
-
-async fn start(name: &str, settings: &Settings, arguments: &[&str]) -> Pod {
-    let file = NamedTempFile::new().unwrap();
-    std::fs::write(&file, wire::encode(settings)).unwrap();
-    let mut command = tilefleet(&["node", "--name", name, "--pool", "large", "--capacity", "8Mi"]);
-    command
-        .args(["--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0", "--settings"])
-        .arg(file.path())
-        .args(arguments);
-    let process = Process::spawn(command);
-    let listening = || {
-        process.log().lines().filter_map(|line| line.parse::<Value>().ok()).find(|line| line["message"] == "listening")
-    };
-    eventually("the node listens", async || listening().is_some()).await;
-    let [tiles, admin] = ["tiles", "admin"].map(|port| listening().unwrap()[port].as_str().unwrap().to_owned());
-    let node = Node { name: name.into(), tiles: format!("http://{tiles}"), admin: format!("http://{admin}") };
-    Pod { process, node, admin: admin.parse().unwrap() }
-}
-
-fn plan(version: u64, settings: &Settings, pods: &[(&Pod, u32)]) -> Plan {
-    let member = |(pod, weight): &(&Pod, u32)| Member {
-        name: pod.node.name.clone(),
-        pool: "large".into(),
-        address: pod.admin,
-        capacity: 8 << 20,
-        spc: None,
-        weight: *weight,
-    };
-    Plan { version, settings: settings.clone(), members: pods.iter().map(member).collect(), replicas: Vec::new() }
-}
+use crate::support::{pods::*, *};
 
 /// Two nodes under a plan by which the second is the home of every tile.
 async fn entrance_and_home(settings: &Settings, arguments: &[&str]) -> (Pod, Pod) {

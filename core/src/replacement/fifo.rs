@@ -19,6 +19,10 @@ impl Policy for Fifo {
         self.queue.front(0).unwrap_or_default()
     }
 
+    fn worths(&self, _: &[Tile], _: Millis) -> Vec<f64> {
+        self.queue.places(0)
+    }
+
     fn swap_remove(&mut self, slot: Slot) {
         self.queue.swap_remove(slot);
     }

@@ -5,7 +5,7 @@ use std::hash::BuildHasher;
 use foldhash::{HashMap, fast::RandomState};
 use hashbrown::HashTable;
 
-use super::{Policy, Slot, Tile, new_policy, slots::Slots};
+use super::{Policy, Record, Slot, Tile, new_policy, slots::Slots};
 use crate::{Millis, spec::PolicyKind, tile::TileKey};
 
 /// The most that a ledger, its policy and the policy's history spend on one held tile, spare room included.
@@ -99,6 +99,31 @@ impl Ledger {
         self.pinned_bytes += u64::from(cost);
         self.used += u64::from(cost);
         true
+    }
+
+    /// As [`Self::admit`], for a tile from another node. Its record stands in for a request.
+    pub fn adopt(&mut self, key: TileKey, cost: u32, record: Record, now: Millis, evicted: &mut Vec<TileKey>) -> bool {
+        self.now = self.now.max(now);
+        self.policy.learn(key, record);
+        if self.contains(key) {
+            return self.admit(key, cost, now, evicted);
+        }
+        let fits = u64::from(cost) <= self.capacity - self.pinned_bytes;
+        if fits {
+            self.make_room(cost, evicted);
+            self.hold(Tile { key, cost });
+            self.policy.insert(Tile { key, cost }, self.now);
+        }
+        fits
+    }
+
+    pub fn record_of(&self, key: TileKey) -> Record {
+        self.policy.record_of(key)
+    }
+
+    /// The tiles under replacement, each with a number that is greater the longer it would be kept.
+    pub fn worths(&self) -> Vec<(f64, TileKey)> {
+        self.policy.worths(&self.tiles, self.now).into_iter().zip(self.tiles.iter().map(|tile| tile.key)).collect()
     }
 
     /// Hands a pinned tile back to the policy.

@@ -22,6 +22,10 @@ impl Policy for Lfu {
         self.hits.lowest().unwrap_or_default().0
     }
 
+    fn worths(&self, tiles: &[Tile], _: Millis) -> Vec<f64> {
+        (0..tiles.len()).map(|slot| self.hits.rank(slot).unwrap_or_default()).collect()
+    }
+
     fn swap_remove(&mut self, slot: Slot) {
         self.hits.swap_remove(slot);
     }

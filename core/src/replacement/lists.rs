@@ -36,6 +36,15 @@ impl<const N: usize> Lists<N> {
         (self.links[list].after as usize).checked_sub(N)
     }
 
+    /// Each slot's distance from the front of `list`, or 0 if it is in another.
+    pub fn places(&self, list: usize) -> Vec<f64> {
+        let mut places = vec![0.0; self.links.len() - N];
+        let slots =
+            std::iter::successors(self.front(list), |slot| (self.links[slot + N].after as usize).checked_sub(N));
+        slots.enumerate().for_each(|(place, slot)| places[slot] = place as f64);
+        places
+    }
+
     pub fn move_to_back(&mut self, list: usize, slot: Slot) {
         self.unlink(slot);
         self.links[slot + N] = Link { before: self.links[list].before, after: list as u32 };

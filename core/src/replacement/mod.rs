@@ -27,6 +27,10 @@ struct Tile {
     cost: u32,
 }
 
+/// What a policy knows of the requests for one tile, in a form that another node's can take over.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Record([u8; 4]);
+
 /// An order of eviction. The ledger never lets `now` run backwards.
 trait Policy: Send {
     /// `tile` takes the next slot. This alone is not a request for it.
@@ -48,6 +52,16 @@ trait Policy: Send {
 
     /// The slot to evict next, which the ledger then removes. `tiles` is indexed by slot, and not empty.
     fn victim(&mut self, tiles: &[Tile], now: Millis) -> Slot;
+
+    /// For each of `tiles`, a number that is greater the longer the policy would keep it.
+    fn worths(&self, tiles: &[Tile], now: Millis) -> Vec<f64>;
+
+    fn record_of(&self, _key: TileKey) -> Record {
+        Record::default()
+    }
+
+    /// Takes over what another node knew of a tile.
+    fn learn(&mut self, _key: TileKey, _record: Record) {}
 
     /// The tile in `slot` leaves, and the one in the last slot moves into its place.
     fn swap_remove(&mut self, slot: Slot);

@@ -137,6 +137,12 @@ impl Policy for SeqLen {
         }
     }
 
+    fn worths(&self, tiles: &[Tile], _: Millis) -> Vec<f64> {
+        // Those in the queue go first, unless they were requested since they entered it.
+        let worth = |slot: Slot| self.queue.rank(slot).filter(|_| !self.members[slot].is_new).unwrap_or(f64::MAX);
+        (0..tiles.len()).map(worth).collect()
+    }
+
     fn swap_remove(&mut self, slot: Slot) {
         let member = self.members.swap_remove(slot);
         self.pool_bytes[usize::from(member.pool)] -= u64::from(member.cost);

@@ -26,6 +26,10 @@ impl Policy for StatClassic {
         self.stats.lowest().unwrap_or_default().0
     }
 
+    fn worths(&self, tiles: &[Tile], _: Millis) -> Vec<f64> {
+        (0..tiles.len()).map(|slot| self.stats.rank(slot).unwrap_or_default()).collect()
+    }
+
     fn swap_remove(&mut self, slot: Slot) {
         self.stats.swap_remove(slot);
         self.last_access.swap_remove(slot);

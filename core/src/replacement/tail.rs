@@ -20,6 +20,13 @@ struct Accesses {
     count: u64,
 }
 
+impl Accesses {
+    /// The inverse of the mean interval, with the wait since the last access counted as one.
+    fn rate(&self, now: Millis) -> f64 {
+        self.count as f64 / ((now - self.first) as f64 + 1.0)
+    }
+}
+
 impl Policy for Tail {
     fn insert(&mut self, _: Tile, now: Millis) {
         self.tiles.push(Accesses { first: now, count: 1 });
@@ -30,10 +37,11 @@ impl Policy for Tail {
     }
 
     fn victim(&mut self, _: &[Tile], now: Millis) -> Slot {
-        self.sampler.lowest(self.tiles.len(), |slot| {
-            let Accesses { first, count } = self.tiles[slot];
-            count as f64 / ((now - first) as f64 + 1.0)
-        })
+        self.sampler.lowest(self.tiles.len(), |slot| self.tiles[slot].rate(now))
+    }
+
+    fn worths(&self, _: &[Tile], now: Millis) -> Vec<f64> {
+        self.tiles.iter().map(|accesses| accesses.rate(now)).collect()
     }
 
     fn swap_remove(&mut self, slot: Slot) {

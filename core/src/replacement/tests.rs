@@ -177,3 +177,40 @@ proptest! {
         }
     }
 }
+
+fn numbered(x: u32) -> TileKey {
+    TileKey::new(crate::tile::LayerId(1), crate::tile::Coord::new(20, 10 * x, 0))
+}
+
+#[test]
+fn the_tile_that_was_asked_for_most_and_last_is_worth_most() {
+    use PolicyKind::*;
+    for policy in [Stat, SeqLen, StatClassic, Lru, Lfu, Tail] {
+        let mut ledger = Ledger::new(policy, 100);
+        for x in 0..150 {
+            ledger.admit(numbered(x), 1, x.into(), &mut Vec::new());
+        }
+        let favourite = ledger.worths()[50].1;
+        (150..250).for_each(|now| ledger.touch(favourite, now));
+        let worths = ledger.worths();
+        let hers = worths.iter().find(|(_, key)| *key == favourite).unwrap().0;
+        assert!(
+            worths.iter().all(|(worth, _)| *worth <= hers) && worths.iter().any(|(worth, _)| *worth < hers),
+            "{policy:?}"
+        );
+    }
+}
+
+#[test]
+fn a_tile_that_moves_with_its_record_outlasts_a_scan_that_one_without_does_not() {
+    let (mut old, mut new, evicted) =
+        (Ledger::new(PolicyKind::Stat, 50), Ledger::new(PolicyKind::Stat, 50), &mut Vec::new());
+    old.admit(numbered(0), 1, 0, evicted);
+    (0..200).for_each(|now| old.touch(numbered(0), now));
+    new.adopt(numbered(0), 1, old.record_of(numbered(0)), 0, evicted);
+    new.adopt(numbered(1), 1, Record::default(), 0, evicted);
+    for x in 2..150 {
+        new.admit(numbered(x), 1, 0, evicted);
+    }
+    assert!(new.contains(numbered(0)) && !new.contains(numbered(1)));
+}

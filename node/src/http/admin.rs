@@ -4,30 +4,18 @@ use std::sync::Arc;
 
 use axum::{
     Router,
-    body::{Body, Bytes},
-    extract::{DefaultBodyLimit, Path, RawQuery, Request, State},
+    body::Bytes,
+    extract::{DefaultBodyLimit, Request, State},
     http::{HeaderMap, Method, StatusCode, header},
     response::{IntoResponse, Response},
     routing::{get, post},
 };
 use hyper::body::Incoming;
 use subtle::ConstantTimeEq;
-use tilefleet_core::{
-    subject::dimension_values,
-    tile::{LayerId, TileKey},
-    wire::{self, Plan, WireError},
-    wms::{Enquiry, Query},
-};
+use tilefleet_core::wire::{self, Plan, WireError};
 
-use super::{reply, server};
-use crate::{
-    clock,
-    failure::{Failure, HomeFailure},
-    node::Node,
-    peers::protocol::{self, Hello},
-    source::Forwarded,
-    tile::Outcome,
-};
+use super::{peer, reply, server};
+use crate::{node::Node, peers::protocol};
 
 const OPEN_PATHS: [&str; 3] = ["/healthz", "/readyz", "/metrics"];
 
@@ -46,9 +34,7 @@ impl AdminPort {
             .route(wire::STATUS_PATH, get(status))
             .route(wire::WINDOW_PATH, post(window))
             .route(wire::PLAN_PATH, get(plan).put(take_plan))
-            .route(protocol::HEARTBEAT_PATH, post(heartbeat))
-            .route(&format!("{}/{{id}}", protocol::ENQUIRIES_PATH), get(enquiry))
-            .route(&format!("{}/{{id}}", protocol::DESCRIPTIONS_PATH), get(description))
+            .merge(peer::routes())
             .layer(DefaultBodyLimit::max(wire::MAX_DOCUMENT_BYTES))
             .with_state(node.clone());
         Arc::new(Self { node, router })
@@ -61,7 +47,7 @@ impl AdminPort {
             return ([(header::WWW_AUTHENTICATE, "Bearer")], refusal).into_response();
         }
         match path.strip_prefix(protocol::TILES_PATH).filter(|_| request.method() == Method::GET) {
-            Some(rest) => tile(&self.node, rest, request.uri().query().unwrap_or_default()).await,
+            Some(rest) => peer::tile(&self.node, rest, request.uri().query().unwrap_or_default()).await,
             None => Box::pin(server::route(self.router.clone(), request)).await,
         }
     }
@@ -71,59 +57,6 @@ impl AdminPort {
         credentials.is_some_and(|(scheme, token)| {
             scheme.eq_ignore_ascii_case("bearer") && token.as_bytes().ct_eq(self.node.token.as_bytes()).into()
         })
-    }
-}
-
-async fn tile(node: &Arc<Node>, path: &str, query: &str) -> Response {
-    let parts = path.strip_prefix('/').and_then(|path| path.split_once('/'));
-    let Some((ask @ ("home" | "stored" | "copy"), Ok(key))) = parts.map(|(ask, key)| (ask, key.parse::<TileKey>()))
-    else {
-        return reply::error(StatusCode::BAD_REQUEST, "the path must end in {home|stored|copy}/{layer-id}/{z}/{x}/{y}");
-    };
-    let unknown = || Err(HomeFailure::local(Failure::UnknownLayer));
-    let (layer, now) = (node.view.load().layer_of(key).cloned(), clock::now());
-    let found = match layer {
-        None => unknown(),
-        Some(layer) if ask == "copy" => {
-            Ok(node.fresh_tile(&layer, key, now).map(|tile| node.answer(key, tile, Outcome::Hit)))
-        }
-        Some(layer) => match node.answer_from_store(&layer, key, now) {
-            None if ask == "home" && !node.closing.is_cancelled() => match protocol::subject_of(&layer, key, query) {
-                Some((subject, keeping)) => Box::pin(node.answer_as_home(&layer, &subject, keeping)).await.map(Some),
-                None => unknown(),
-            },
-            stored => Ok(stored),
-        },
-    };
-    let mut response = protocol::encode(found, key, clock::now());
-    response.headers_mut().insert(protocol::LOAD, (node.traffic.load() as u32).into());
-    response
-}
-
-async fn enquiry(State(node): State<Arc<Node>>, Path(id): Path<LayerId>, RawQuery(query): RawQuery) -> Response {
-    let query = Query::parse(&query.unwrap_or_default());
-    let layer = node.view.load().layer_with_id(id).cloned();
-    let dimensions =
-        layer.as_ref().and_then(|layer| dimension_values(&layer.settings.dimensions, |name| query.get(name)).ok());
-    let result = match (layer.zip(dimensions), Enquiry::parse(&query)) {
-        (Some((layer, dimensions)), Ok(enquiry)) => node.enquire_here(&layer, &enquiry, &dimensions).await,
-        _ => Err(HomeFailure::local(Failure::UnknownLayer)),
-    };
-    match result {
-        Ok(Forwarded { media_type, body }) => {
-            (media_type.map(|value| [(header::CONTENT_TYPE, value)]), Body::from(body)).into_response()
-        }
-        Err(failure) => protocol::encode_failure(&failure),
-    }
-}
-
-async fn description(State(node): State<Arc<Node>>, Path(id): Path<LayerId>) -> Response {
-    let Some(layer) = node.view.load().layer_with_id(id).cloned() else {
-        return protocol::encode_failure(&HomeFailure::local(Failure::UnknownLayer));
-    };
-    match node.describe_here(&layer).await {
-        Ok(description) => json(wire::encode(&*description)),
-        Err(failure) => protocol::encode_failure(&failure),
     }
 }
 
@@ -182,24 +115,14 @@ async fn take_plan(State(node): State<Arc<Node>>, body: Bytes) -> Response {
     .await
 }
 
-async fn heartbeat(State(node): State<Arc<Node>>, body: Bytes) -> Response {
-    match wire::decode::<Hello>(&body) {
-        Ok(hello) => {
-            node.directory.heard_from(&hello.name, hello.address);
-            json(wire::encode(&node.hello()))
-        }
-        Err(error) => malformed(&error),
-    }
-}
-
-async fn off_thread(work: impl FnOnce() -> Response + Send + 'static) -> Response {
+pub(super) async fn off_thread(work: impl FnOnce() -> Response + Send + 'static) -> Response {
     tokio::task::spawn_blocking(work).await.unwrap_or_else(|_| StatusCode::INTERNAL_SERVER_ERROR.into_response())
 }
 
-fn json(document: Vec<u8>) -> Response {
+pub(super) fn json(document: Vec<u8>) -> Response {
     ([(header::CONTENT_TYPE, "application/json")], document).into_response()
 }
 
-fn malformed(error: &WireError) -> Response {
+pub(super) fn malformed(error: &WireError) -> Response {
     reply::error(StatusCode::BAD_REQUEST, &error.to_string())
 }

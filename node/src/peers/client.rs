@@ -17,6 +17,7 @@ use crate::{
     StartError, clock,
     content::MAX_TILE_BYTES,
     failure::{Failure, HomeFailure},
+    handover::parcel::PARCELS_PATH,
     layer::LiveLayer,
     node::Node,
     source::Forwarded,
@@ -26,7 +27,8 @@ use crate::{
 const HEARTBEAT_TIMEOUT: Duration = Duration::from_millis(1500);
 /// The time for a call that waits on no source.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_HELLO_BYTES: usize = 4096;
+/// A heartbeat, or what stands before a tile in a parcel.
+const MAX_DESCRIPTION_BYTES: usize = 4096;
 
 pub(crate) struct PeerClient(Client);
 
@@ -50,7 +52,7 @@ impl PeerClient {
     pub(super) async fn greet(&self, address: SocketAddr, hello: &Hello) -> Option<Hello> {
         let request = self.request(Method::POST, address, protocol::HEARTBEAT_PATH).body(wire::encode(hello));
         let mut response = request.timeout(HEARTBEAT_TIMEOUT).send().await.ok()?;
-        wire::decode(&read(&mut response, MAX_HELLO_BYTES).await?).ok()
+        wire::decode(&read(&mut response, MAX_DESCRIPTION_BYTES).await?).ok()
     }
 
     pub(super) async fn plan(&self, address: SocketAddr) -> Option<Plan> {
@@ -61,6 +63,15 @@ impl PeerClient {
         plan.check().is_ok().then_some(plan)
     }
 
+    /// Whether the peer took the parcel.
+    pub async fn deliver(&self, peer: &Peer, parcel: Vec<u8>) -> bool {
+        let request = self.request(Method::POST, peer.address(), PARCELS_PATH).body(parcel).timeout(TRANSFER_TIMEOUT);
+        tokio::select! {
+            response = request.send() => response.is_ok_and(|response| response.status().is_success()),
+            () = peer.down() => false,
+        }
+    }
+
     async fn get(&self, address: SocketAddr, target: &str) -> Option<(Response, Vec<u8>)> {
         let send = || self.request(Method::GET, address, target).send();
         let mut response = match send().await {
@@ -69,7 +80,7 @@ impl PeerClient {
             result => result,
         }
         .ok()?;
-        let body = read(&mut response, MAX_TILE_BYTES).await?;
+        let body = read(&mut response, MAX_TILE_BYTES + MAX_DESCRIPTION_BYTES).await?;
         Some((response, body))
     }
 

@@ -4,14 +4,20 @@ use std::{
     net::SocketAddr,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed},
     },
 };
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use tilefleet_core::wire::{MAX_MEMBERS, Member};
+use tilefleet_core::{
+    Millis,
+    wire::{MAX_MEMBERS, Member},
+};
 use tokio::sync::Notify;
+
+use super::protocol::Hello;
+use crate::clock;
 
 pub(crate) struct Peer {
     pub name: String,
@@ -20,6 +26,9 @@ pub(crate) struct Peer {
     went_down: Notify,
     /// Requests a second, as it last reported.
     load: AtomicU32,
+    /// On our clock; 0 until it has answered.
+    started_at: AtomicU64,
+    is_leaving: AtomicBool,
 }
 
 struct Addresses {
@@ -36,6 +45,8 @@ impl Peer {
             is_up: AtomicBool::new(true),
             went_down: Notify::new(),
             load: AtomicU32::new(0),
+            started_at: AtomicU64::new(0),
+            is_leaving: AtomicBool::new(false),
         })
     }
 
@@ -51,6 +62,20 @@ impl Peer {
         self.load.load(Relaxed).into()
     }
 
+    pub fn started_at(&self) -> Option<Millis> {
+        Some(self.started_at.load(Relaxed)).filter(|start| *start > 0)
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.is_leaving.load(Relaxed)
+    }
+
+    pub(super) fn note(&self, hello: &Hello) {
+        self.set_load(hello.load);
+        self.started_at.store(clock::now().saturating_sub(hello.uptime_ms), Relaxed);
+        self.is_leaving.store(hello.is_leaving, Relaxed);
+    }
+
     pub(super) fn set_load(&self, load: u32) {
         self.load.store(load, Relaxed);
     }
@@ -61,11 +86,12 @@ impl Peer {
             return;
         }
         if is_up {
-            tracing::info!(peer = self.name, "a peer is back");
-        } else {
-            tracing::warn!(peer = self.name, "a peer does not answer, so its tiles go to their next homes");
-            self.went_down.notify_waiters();
+            return tracing::info!(peer = self.name, "a peer is back");
         }
+        if !self.is_leaving() {
+            tracing::warn!(peer = self.name, "a peer does not answer, so its tiles go to their next homes");
+        }
+        self.went_down.notify_waiters();
     }
 
     /// Resolves once the peer counts as down.
@@ -81,6 +107,7 @@ impl Peer {
             // Calls to the old address will never be answered.
             self.went_down.notify_waiters();
             self.is_up.store(true, Relaxed);
+            self.is_leaving.store(false, Relaxed);
         }
     }
 }

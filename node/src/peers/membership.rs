@@ -30,10 +30,12 @@ impl Node {
             capacity: self.capacity,
             plan_version: *self.plan_version.borrow(),
             load: self.traffic.load() as u32,
+            uptime_ms: self.started_at.elapsed().as_millis() as u64,
+            is_leaving: self.is_draining(),
         }
     }
 
-    /// Keeps one heartbeat going for each peer of the plan in force.
+    /// Keeps one heartbeat going for each peer of the plan in force, and each that has just left it.
     pub async fn watch_peers(self: &Arc<Self>) {
         let mut plans = self.plan_version.subscribe();
         let mut watched: HashMap<String, (Arc<Peer>, AbortOnDropHandle<()>)> = HashMap::default();
@@ -43,7 +45,7 @@ impl Node {
                 let task = tokio::spawn(self.clone().heartbeat(peer.clone(), catching_up.clone()));
                 (peer.clone(), AbortOnDropHandle::new(task))
             };
-            watched = (self.view.load().peers())
+            watched = (self.view.load().lineage.peers())
                 .map(|peer| {
                     let running = watched.remove(&peer.name).filter(|(known, _)| Arc::ptr_eq(known, peer));
                     (peer.name.clone(), running.unwrap_or_else(|| start(peer)))
@@ -64,7 +66,7 @@ impl Node {
             let hello = self.peer_client.greet(address, &self.hello()).await.filter(|hello| hello.name == peer.name);
             peer.set_up(address, hello.is_some());
             if let Some(hello) = hello {
-                peer.set_load(hello.load);
+                peer.note(&hello);
                 behind = if hello.plan_version > *self.plan_version.borrow() { behind + 1 } else { 0 };
             }
             while errands.try_join_next().is_some() {}

@@ -97,6 +97,8 @@ pub(crate) struct Hello {
     pub capacity: u64,
     pub plan_version: u64,
     pub load: u32,
+    pub uptime_ms: u64,
+    pub is_leaving: bool,
 }
 
 /// `None` is a tile that the node does not hold.

@@ -1,6 +1,7 @@
 //! What the loopback tests share.
 
 pub mod archives;
+pub mod pods;
 mod program;
 mod source;
 mod tiles;

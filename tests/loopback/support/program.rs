@@ -63,6 +63,11 @@ pub fn spec(layers: &[Value], fields: &Value) -> Value {
     merged(json!({"layers": layers, "pools": pools, "replication": {"budgetPercent": 0}}), fields)
 }
 
+pub fn manifest_of(spec: &Value) -> String {
+    json!({"apiVersion": "tilefleet.dev/v1alpha1", "kind": "TileCacheCluster", "metadata": {"name": "t"}, "spec": spec})
+        .to_string()
+}
+
 pub fn merged(mut base: Value, fields: &Value) -> Value {
     base.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
     base
@@ -102,8 +107,7 @@ impl Served {
     }
 
     pub async fn spec(spec: &Value, env: &[(&str, &str)]) -> Self {
-        let manifest = json!({"apiVersion": "tilefleet.dev/v1alpha1", "kind": "TileCacheCluster", "metadata": {"name": "t"}, "spec": spec});
-        Self::start(&["-f", "-"], env, &manifest.to_string()).await
+        Self::start(&["-f", "-"], env, &manifest_of(spec)).await
     }
 
     pub async fn start(arguments: &[&str], env: &[(&str, &str)], input: &str) -> Self {

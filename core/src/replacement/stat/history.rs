@@ -148,6 +148,28 @@ impl History {
     }
 
     pub fn record(&mut self, tag: Tag) {
+        // Rounding up by chance lets a large count still grow, though one request is less than a level.
+        self.records += 1;
+        let chance = mix(self.records) as u16 & 0xff;
+        for level in &mut self.entry(tag).levels {
+            *level = ((LEVELS.next[usize::from(*level)] + chance) >> 8) as u8;
+        }
+    }
+
+    pub fn levels(&self, tag: Tag) -> [u8; SCALES] {
+        let bucket = &self.buckets[self.index(tag)];
+        bucket.find(tag).map(|way| bucket.entries[way].decayed(bucket.decay_until(self.now)).levels).unwrap_or_default()
+    }
+
+    /// The greater and not the sum, since the same history may come back to a node.
+    pub fn raise(&mut self, tag: Tag, levels: [u8; SCALES]) {
+        for (ours, theirs) in self.entry(tag).levels.iter_mut().zip(levels) {
+            *ours = theirs.max(*ours);
+        }
+    }
+
+    /// Decayed to now. A tile that has none takes the place of its bucket's weakest.
+    fn entry(&mut self, tag: Tag) -> &mut Entry {
         let index = self.index(tag);
         let bucket = &mut self.buckets[index];
         bucket.catch_up(self.now);
@@ -156,12 +178,7 @@ impl History {
             bucket.entries[way] = Entry { tag, levels: [0; SCALES] };
             way
         });
-        // Rounding up by chance lets a large count still grow, though one request is less than a level.
-        self.records += 1;
-        let chance = mix(self.records) as u16 & 0xff;
-        for level in &mut bucket.entries[way].levels {
-            *level = ((LEVELS.next[usize::from(*level)] + chance) >> 8) as u8;
-        }
+        &mut bucket.entries[way]
     }
 
     /// Resizes the table for a store of `tiles`. The slack spares a store that hovers around one size.

@@ -15,7 +15,7 @@ use self::{
     history::{History, Tag},
 };
 use super::{
-    Policy, Slot, Tile,
+    Policy, Record, Slot, Tile,
     slots::{Sampler, Slots},
 };
 use crate::{Millis, tile::TileKey};
@@ -127,6 +127,18 @@ impl Policy for Stat {
         let victim = victim.unwrap_or_default();
         self.teach(tiles, victim);
         victim
+    }
+
+    fn record_of(&self, key: TileKey) -> Record {
+        Record(self.history.levels(Tag::of(key)))
+    }
+
+    fn learn(&mut self, key: TileKey, record: Record) {
+        self.history.raise(Tag::of(key), record.0);
+    }
+
+    fn worths(&self, _: &[Tile], _: Millis) -> Vec<f64> {
+        self.values.iter().map(|value| f64::from(*value)).collect()
     }
 
     fn swap_remove(&mut self, slot: Slot) {

@@ -1,0 +1,130 @@
+//! Whole entries on their way to another node: four bytes of length, a list in JSON, then the bodies.
+
+use std::sync::Arc;
+
+use axum::http::HeaderValue;
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tilefleet_core::{Millis, replacement::Record, spec::TileFormat, tile::TileKey, wire};
+
+use crate::{
+    clock,
+    content::MAX_TILE_BYTES,
+    node::Node,
+    tile::{Content, Tile, Validator},
+};
+
+/// `POST` a parcel to it. A node that is leaving too answers 503.
+pub(crate) const PARCELS_PATH: &str = "/v1/parcels";
+/// Followed by `/{key}`: a parcel of that entry, or 404. A node that has no more use for it lets it go.
+pub(crate) const RECALL_PATH: &str = "/v1/recall";
+
+pub(crate) struct Entry {
+    pub key: TileKey,
+    pub tile: Arc<Tile>,
+    pub record: Record,
+}
+
+#[derive(Serialize, Deserialize)]
+struct List {
+    items: Vec<Item>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Item {
+    key: TileKey,
+    age_ms: u64,
+    record: Record,
+    validator: Option<Validator>,
+    content: Option<Label>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Label {
+    format: TileFormat,
+    is_gzipped: bool,
+    etag: String,
+    length: usize,
+}
+
+pub(crate) fn pack(entries: &[Entry], now: Millis) -> Vec<u8> {
+    let item = |Entry { key, tile, record }: &Entry| Item {
+        key: *key,
+        age_ms: now.saturating_sub(tile.fetched_at),
+        record: *record,
+        validator: tile.validator.clone(),
+        content: tile.content.as_ref().map(|content| Label {
+            format: content.format,
+            is_gzipped: content.is_gzipped,
+            etag: content.etag.to_str().unwrap_or_default().into(),
+            length: content.body.len(),
+        }),
+    };
+    let list = wire::encode(&List { items: entries.iter().map(item).collect() });
+    let length = (list.len() as u32).to_be_bytes();
+    let bodies = entries.iter().filter_map(|entry| Some(&entry.tile.content.as_ref()?.body[..]));
+    [&length[..], &list].into_iter().chain(bodies).collect::<Vec<_>>().concat()
+}
+
+/// All of the entries or, if anything is amiss, none.
+pub(crate) fn unpack(parcel: &[u8], now: Millis) -> Option<Vec<Entry>> {
+    let (length, mut rest) = parcel.split_first_chunk()?;
+    let list: List = wire::decode(rest.split_off(..u32::from_be_bytes(*length) as usize)?).ok()?;
+    let mut entries = Vec::new();
+    for Item { key, age_ms, record, validator, content } in list.items {
+        let content = match content {
+            None => None,
+            Some(Label { format, is_gzipped, etag, length }) => Some(Content {
+                // A copy, or each tile would keep the whole parcel in memory.
+                body: Bytes::copy_from_slice(rest.split_off(..length).filter(|_| length <= MAX_TILE_BYTES)?),
+                format,
+                is_gzipped,
+                etag: HeaderValue::from_str(&etag).ok()?,
+            }),
+        };
+        entries.push(Entry {
+            key,
+            tile: Arc::new(Tile { content, fetched_at: now.saturating_sub(age_ms), validator }),
+            record,
+        });
+    }
+    rest.is_empty().then_some(entries)
+}
+
+impl Node {
+    /// Stores the entries of the layers that this node serves.
+    pub fn take_in(&self, entries: Vec<Entry>) {
+        let (view, now) = (self.view.load(), clock::now());
+        for entry in entries.into_iter().filter(|entry| view.layer_of(entry.key).is_some()) {
+            self.store.adopt(entry, now);
+        }
+        // The plan may make another node their home by now, which will then want them.
+        self.recalls.keep_asking(now);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn entries_arrive_whole_and_no_younger_or_not_at_all() {
+        let image = crate::raster::transparent(4);
+        let entry = |key: &str, content| Entry {
+            key: key.parse().unwrap(),
+            tile: Arc::new(Tile { content, fetched_at: 400, validator: Some(Validator::ETag("\"v\"".into())) }),
+            record: Record::default(),
+        };
+        let parcel = pack(&[entry("1/0/0/0", None), entry("1.2.3/4/5/6", Some(image.clone()))], 1000);
+        let entries = unpack(&parcel, 5000).unwrap();
+        let (empty, full) = (&entries[0].tile, entries[1].tile.content.as_ref().unwrap());
+        assert!(empty.content.is_none() && matches!(&empty.validator, Some(Validator::ETag(tag)) if &**tag == "\"v\""));
+        assert_eq!((empty.fetched_at, entries[1].key), (4400, "1.2.3/4/5/6".parse().unwrap()));
+        assert_eq!((&full.body, &full.etag), (&image.body, &image.etag));
+
+        assert!((0..parcel.len()).all(|length| unpack(&parcel[..length], 0).is_none()));
+        assert!(unpack(&[&parcel[..], b"x"].concat(), 0).is_none());
+    }
+}

@@ -105,6 +105,12 @@ fn unusable(cause: impl Into<Arc<str>>) -> SourceError {
     SourceError::Misconfigured(cause.into())
 }
 
+/// Whether it says something of the archive, as a request that was never sent does not.
+fn is_telling(error: &SourceError) -> bool {
+    use SourceError::{Body, Misconfigured, Redirect, Status, Timeout, Unreachable};
+    matches!(error, Misconfigured(_) | Unreachable(_) | Timeout | Status(_) | Redirect | Body(_))
+}
+
 impl Source for Archive {
     fn fetch<'a>(
         &'a self,
@@ -202,6 +208,9 @@ impl Archive {
         };
         let result = tokio::time::timeout(self.timeout, opening).await.unwrap_or(Err(SourceError::Timeout.into()));
         let result = result.map(Arc::new).map_err(SourceError::from);
+        if result.as_ref().is_err_and(|error| !is_telling(error)) {
+            return result;
+        }
         *self.problem.lock() = result.as_ref().err().cloned();
         *state = result.clone().map_or_else(|error| State::Failed(error, Instant::now()), State::Open);
         result

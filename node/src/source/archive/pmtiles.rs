@@ -17,7 +17,7 @@ use tilefleet_core::{
 use super::{
     CUT_OFF, Fault, SourceError,
     directory::{Directory, Entry, Leaves},
-    metadata,
+    is_telling, metadata,
     ranges::{Claim, Origin, Version},
     unusable,
 };
@@ -108,8 +108,11 @@ impl Pmtiles {
         if matches!(self.bytes.origin, Origin::Server(_)) && self.bytes.confirmed.lock().elapsed() < lifetime {
             return Ok(());
         }
-        // Whatever keeps it from being read will show, and be reported, when it is opened again.
-        self.bytes.read(Span { offset: 0, length: HEADER_BYTES }).await.map(drop).map_err(|_| Fault::Replaced)
+        match self.bytes.read(Span { offset: 0, length: HEADER_BYTES }).await {
+            // Whatever keeps it from being read will show, and be reported, when it is opened again.
+            Err(Fault::Failed(error)) if is_telling(&error) => Err(Fault::Replaced),
+            result => result.map(drop),
+        }
     }
 
     /// The last run of tiles that starts at or before `id`.

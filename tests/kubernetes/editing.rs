@@ -60,6 +60,12 @@ fn good_edits_reach_the_nodes_and_disturb_nothing_else() {
     assert_eq!(cache.tile(&cache.service(), "kept", &tiles[0]).outcome, "HIT");
     assert_eq!(cache.object("secret/maps-cache-token"), token);
     assert!(cache.kubectl("get events").unwrap().contains("PoolRemoved"));
+
+    // Ready then means that the restarted pod takes the new token. The edit saves waiting for a resync.
+    cache.kubectl("delete secret/maps-cache-token").unwrap();
+    manifest["spec"]["replacement"] = json!({"policy": "Stat"});
+    cache.deploy(&manifest);
+    assert_ne!(cache.object("secret/maps-cache-token")["data"]["token"], token["data"]["token"]);
 }
 
 type Edit = fn(&mut Value);

@@ -36,10 +36,10 @@ impl Token {
 pub fn build(blueprint: &Blueprint) -> Secret {
     let Token { value, id } = blueprint.token;
     let data = [(TOKEN_KEY, value), (ID_KEY, id)].map(|(key, text)| (key.into(), ByteString(text.clone().into())));
+    // Not immutable: a kubelet would go on giving new pods the token of a Secret that was deleted.
     Secret {
         metadata: blueprint.metadata(layout::secret(&blueprint.cluster.name)),
         data: Some(data.into()),
-        immutable: Some(true),
         ..Secret::default()
     }
 }

@@ -1,5 +1,7 @@
 //! `TileJSON`, TMS, WMTS and the capabilities, as clients read them.
 
+use std::time::Duration;
+
 use quick_xml::{Reader, escape::unescape, events::Event};
 use serde_json::{Value, json};
 
@@ -14,7 +16,7 @@ async fn get(served: &Served, target: &str) -> Reply {
     Reply::to(CLIENT.get(format!("{}{target}", served.nodes[0].tiles))).await
 }
 
-async fn tile_json(served: &Served, target: &str) -> Value {
+async fn json_at(served: &Served, target: &str) -> Value {
     serde_json::from_slice(&get(served, target).await.body).unwrap()
 }
 
@@ -119,7 +121,7 @@ async fn bounds_limit_the_matrices() {
     let limits = ["TileMatrixLimits/TileMatrix", "MinTileCol", "MaxTileCol", "MinTileRow", "MaxTileRow"];
     assert_eq!(limits.map(|name| wmts.all(name)[8]), ["8", "132", "135", "89", "91"]);
     assert_eq!(wmts.all("WGS84BoundingBox/LowerCorner"), ["5.9 45.8"]);
-    assert_eq!(tile_json(&served, "/tiles/map.json").await["bounds"], json!([5.9, 45.8, 10.5, 47.8]));
+    assert_eq!(json_at(&served, "/tiles/map.json").await["bounds"], json!([5.9, 45.8, 10.5, 47.8]));
 
     for (column, row) in [(132, 89), (135, 89), (132, 91), (135, 91)] {
         get(&served, &get_tile(8, column, row, "")).await.assert_tile(&png(&format!("/8/{column}/{row}")));
@@ -141,7 +143,7 @@ async fn min_zoom_limits_the_layer_and_not_its_matrix_set() {
     assert_eq!(wmts.all("TileMatrix/Identifier"), levels);
     assert_eq!(wmts.all("TileMatrixLimits/TileMatrix"), levels[5..]);
     assert!(wmts.all("ScaleDenominator")[0].starts_with("559082264.0287"));
-    assert_eq!(tile_json(&served, "/tiles/map.json").await["minzoom"], 5);
+    assert_eq!(json_at(&served, "/tiles/map.json").await["minzoom"], 5);
 
     assert_exception(&get(&served, &get_tile(3, 0, 0, "")).await, 400, "InvalidParameterValue", "TILEMATRIX");
     for target in ["/tms/1.0.0/map/3/0/0.png", "/tiles/map/3/0/0.png"] {
@@ -202,7 +204,7 @@ async fn dimensions_reach_the_source_by_every_protocol() {
     };
     let place = [("TileMatrixSet", "WebMercatorQuad"), ("TileMatrix", "2"), ("TileRow", "3"), ("TileCol", "1")];
     let rest = fill(wmts.all("@template")[0], &[&place[..], &[("time", "2020"), ("band", "b")]].concat());
-    let described = tile_json(&served, "/tiles/map.json?TIME=2020&band=b&other=1").await;
+    let described = json_at(&served, "/tiles/map.json?TIME=2020&band=b&other=1").await;
     let xyz = fill(described["tiles"][0].as_str().unwrap(), &[("z", "2"), ("x", "1"), ("y", "3")]);
     for target in [&rest, &xyz, &get_tile(2, 1, 3, "&Time=2020&BAND=b"), "/tms/1.0.0/map/2/1/0.png?time=2020&band=b"] {
         get(&served, target).await.assert_tile(&png("/2/1/3?t=2020&b=b"));
@@ -247,7 +249,7 @@ async fn tms_is_offered_only_where_rows_line_up() {
         get(&served, target).await.assert_error(404, "southern edge");
     }
     let tiles = format!("{}/wmts/1.0.0/map/default/WebMercatorQuad/{{z}}/{{y}}/{{x}}.png", served.nodes[0].tiles);
-    assert_eq!(tile_json(&served, "/tiles/map.json").await["tiles"], json!([tiles]));
+    assert_eq!(json_at(&served, "/tiles/map.json").await["tiles"], json!([tiles]));
     assert_eq!(source.fetches(), 0);
 }
 
@@ -265,8 +267,26 @@ async fn users_text_stays_text_and_wms_lists_only_images() {
     ] {
         assert_eq!(Document::at(&served, target).await.all(path), ["<b>A</b> & \"B\" ]]>\u{fffd}"], "{target}");
     }
-    let described = tile_json(&served, "/tiles/map.json").await;
+    let described = json_at(&served, "/tiles/map.json").await;
     assert_eq!(described["attribution"], "&lt;b&gt;A&lt;/b&gt; &amp; \"B\" ]]&gt;\u{1}");
     assert_eq!(Document::at(&served, WMTS).await.all("Layer/Identifier"), ["map", "roads"]);
     assert_eq!(Document::at(&served, WMS_130).await.all("Layer/Name"), ["map"]);
+}
+
+#[tokio::test]
+async fn a_layer_that_cannot_describe_itself_is_left_out() {
+    let source = Source::start().await;
+    // Longer than the client waits, so a list that waited for the archive would fail the test.
+    source.delay(Duration::from_mins(5));
+    let slow = json!({"pmtiles": {"url": format!("http://{}/a.pmtiles", source.address), "timeout": "2m"}});
+    let layers = [
+        json!({"name": "missing", "source": {"mbtiles": {"path": "/no/such/file.mbtiles"}}}),
+        json!({"name": "slow", "source": slow}),
+        layer(&source, &json!({})),
+    ];
+    let served = Served::spec(&spec(&layers, &json!({})), &[]).await;
+    for (target, path) in [(WMTS, "Layer/Identifier"), (WMS_130, "Layer/Name"), ("/tms/1.0.0/", "TileMap/@title")] {
+        assert_eq!(Document::at(&served, target).await.all(path), ["map"], "{target}");
+    }
+    assert_eq!(json_at(&served, "/layers.json").await["layers"].as_array().unwrap().len(), 1);
 }

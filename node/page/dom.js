@@ -9,6 +9,12 @@ export function find(selector, within = document) {
   return element;
 }
 
+/** @param {string} template The selector of a template that holds one element. */
+export function instance(template) {
+  const { content } = /** @type {HTMLTemplateElement} */ (find(template));
+  return find("*", document.importNode(content, true));
+}
+
 /**
  * A row from a template, with its colour and its texts by selector. Texts never become markup.
  * @param {string} template
@@ -16,8 +22,7 @@ export function find(selector, within = document) {
  * @param {Record<string, string>} texts
  */
 export function row(template, colour, texts) {
-  const { content } = /** @type {HTMLTemplateElement} */ (find(template));
-  const item = find("li", document.importNode(content, true));
+  const item = instance(template);
   item.style.setProperty("--colour", colour);
   for (const [selector, text] of Object.entries(texts)) find(selector, item).textContent = text;
   return item;

@@ -3,7 +3,21 @@
 import { palette, translucent } from "./colours.js";
 import * as ol from "./ol.js";
 
-/** @typedef {{name: string, format: string, minZoom: number, maxZoom: number, attribution?: string | null}} Layer */
+/** @typedef {[west: number, south: number, east: number, north: number]} Box */
+/**
+ * @typedef {object} Layer An entry of layers.json.
+ * @property {string} name
+ * @property {string} format
+ * @property {number} minZoom
+ * @property {number} maxZoom
+ * @property {string | null} attribution
+ * @property {Box | null} bounds In degrees.
+ * @property {{name: string, crs: string, extent: Box, tileSize: number, resolutions: number[]}} grid Its first.
+ * @property {Box} area What it covers, in that grid's units.
+ * @property {{path: string, tileSize: number, minZoom: number, maxZoom: number} | null} webTiles
+ * @property {string[]} vectorLayers
+ */
+/** @typedef {{tileGrid: Grid, projection: import("ol/proj.js").ProjectionLike}} Tiling */
 /** @typedef {{coord: number[], outcome: string, node: string}} Served */
 /** @typedef {{served(tile: Served): void, failed(message: string): void}} Listener */
 /** @typedef {(coord: number[], signal?: AbortSignal) => Promise<Blob | null>} FetchTile Null is an empty tile. */
@@ -12,14 +26,47 @@ import * as ol from "./ol.js";
 /** Between two zoom levels, the nearer one is drawn. */
 export const NEAREST_ZOOM = 0;
 
+/** @param {Layer} layer */
+export function isWebMercator(layer) {
+  return layer.grid.name === "WebMercatorQuad";
+}
+
+/**
+ * A view whose zoom levels are the grid's. Nothing is reprojected, so any other system can be a plain plane.
+ * @param {Layer} layer
+ */
+export function viewOf(layer) {
+  const common = { center: [0, 0], zoom: 0, constrainResolution: true, enableRotation: false, showFullExtent: true };
+  const { minZoom, grid } = layer;
+  // Vector tiles stay sharp when they are magnified.
+  const maxZoom = Math.max(3, layer.maxZoom + (layer.format === "pbf" ? 5 : 0));
+  if (isWebMercator(layer)) {
+    return new ol.View({ ...common, minZoom: minZoom > 0 && layer.format === "pbf" ? minZoom + 1 : minZoom, maxZoom });
+  }
+  const resolutions = grid.resolutions.slice(0, maxZoom + 1);
+  while (resolutions.length <= maxZoom) resolutions.push(Math.min(...resolutions) / 2);
+  const projection = new ol.Projection({ code: grid.name, units: "pixels", extent: grid.extent });
+  return new ol.View({ ...common, projection, resolutions, minZoom, extent: grid.extent, constrainOnlyCenter: true });
+}
+
 /**
  * @param {Layer} layer
+ * @param {import("ol/proj.js").Projection} projection
  * @param {Listener} listener
  */
-export function preview(layer, listener) {
+export function preview(layer, projection, listener) {
   const isVector = layer.format === "pbf";
-  const grid = ol.createXYZ({ minZoom: layer.minZoom, maxZoom: layer.maxZoom, tileSize: isVector ? 512 : 256 });
-  const drawn = (isVector ? vector : raster)(grid, tileFetcher(layer, listener), listener);
+  // Web maps draw vector tiles 512 pixels wide.
+  const scale = isVector && isWebMercator(layer) ? 2 : 1;
+  const [west, , , north] = layer.grid.extent;
+  const grid = new ol.TileGrid({
+    origin: [west, north],
+    extent: layer.area,
+    minZoom: layer.minZoom,
+    resolutions: layer.grid.resolutions.slice(0, layer.maxZoom + 1).map((resolution) => resolution / scale),
+    tileSize: layer.grid.tileSize * scale,
+  });
+  const drawn = (isVector ? vector : raster)({ tileGrid: grid, projection }, tileFetcher(layer, listener), listener);
   // Further out, OpenLayers would cover the view with countless tiles of the first zoom level.
   if (layer.minZoom > 0) drawn.setMaxResolution(grid.getResolution(layer.minZoom) * 1.5);
   return { drawn, grid };
@@ -52,11 +99,11 @@ function failure(coord, error) {
 }
 
 /**
- * @param {Grid} tileGrid
+ * @param {Tiling} tiling
  * @param {FetchTile} fetchTile
  * @param {Listener} listener
  */
-function raster(tileGrid, fetchTile, listener) {
+function raster(tiling, fetchTile, listener) {
   /** @type {import("ol/source/DataTile.js").Loader} */
   const load = async (z, x, y, { signal }) => {
     try {
@@ -67,15 +114,15 @@ function raster(tileGrid, fetchTile, listener) {
     }
   };
   const loader = /** @type {import("ol/source/ImageTile.js").Loader} */ (load);
-  return new ol.TileLayer({ source: new ol.ImageTileSource({ tileGrid, loader, zDirection: NEAREST_ZOOM }) });
+  return new ol.TileLayer({ source: new ol.ImageTileSource({ ...tiling, loader, zDirection: NEAREST_ZOOM }) });
 }
 
 /**
- * @param {Grid} tileGrid
+ * @param {Tiling} tiling
  * @param {FetchTile} fetchTile
  * @param {Listener} listener
  */
-function vector(tileGrid, fetchTile, listener) {
+function vector(tiling, fetchTile, listener) {
   const format = new ol.MVT();
   /** @type {import("ol/Tile.js").LoadFunction} */
   const tileLoadFunction = (anyTile) => {
@@ -93,7 +140,7 @@ function vector(tileGrid, fetchTile, listener) {
   };
   // OpenLayers tells tiles apart by this URL, and never fetches it.
   const url = "{z}/{x}/{y}";
-  const source = new ol.VectorTileSource({ format, tileGrid, url, tileLoadFunction, zDirection: NEAREST_ZOOM });
+  const source = new ol.VectorTileSource({ ...tiling, format, url, tileLoadFunction, zDirection: NEAREST_ZOOM });
   return new ol.VectorTileLayer({ source, style: styleByLayer });
 }
 

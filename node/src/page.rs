@@ -21,11 +21,12 @@ const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; st
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
 /// Path, media type and content.
-const FILES: [(&str, &str, &[u8]); 11] = [
+const FILES: [(&str, &str, &[u8]); 12] = [
     ("/", "text/html; charset=utf-8", include_bytes!("../page/index.html")),
     ("/page/style.css", "text/css; charset=utf-8", include_bytes!("../page/style.css")),
     ("/page/icon.svg", "image/svg+xml", include_bytes!("../page/icon.svg")),
     ("/page/main.js", SCRIPT, include_bytes!("../page/main.js")),
+    ("/page/addresses.js", SCRIPT, include_bytes!("../page/addresses.js")),
     ("/page/colours.js", SCRIPT, include_bytes!("../page/colours.js")),
     ("/page/dom.js", SCRIPT, include_bytes!("../page/dom.js")),
     ("/page/fleet.js", SCRIPT, include_bytes!("../page/fleet.js")),

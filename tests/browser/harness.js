@@ -8,7 +8,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { chromium } from "playwright-core";
 
 /** Generous, since the program is a debug build and the machine may be busy. */
-const PATIENCE_MS = 120_000;
+export const PATIENCE_MS = 120_000;
 
 /** @param {string} name */
 function setting(name) {
@@ -43,9 +43,19 @@ export async function listen(server) {
   return `http://127.0.0.1:${/** @type {import("node:net").AddressInfo} */ (server.address()).port}`;
 }
 
-export function startBrowser() {
-  const args = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"];
+/** WebGL is drawn in software, and only for the tests that need it. */
+export function startBrowser({ webgl = false } = {}) {
+  const graphics = webgl ? ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"] : ["--disable-gpu"];
+  const args = [...graphics, "--disable-quic", "--disable-background-networking", "--disable-component-update"];
   return chromium.launch({ executablePath: setting("CHROMIUM"), args });
+}
+
+/**
+ * @param {import("playwright-core").Page} page
+ * @param {string} name
+ */
+export function screenshot(page, name) {
+  return page.screenshot({ path: `${setting("SCREENSHOTS")}/${name}.png` });
 }
 
 /**
@@ -97,7 +107,7 @@ export async function openMap(test, browser, address, device = { viewport: { wid
     page,
     tiles,
     /** @param {string} name */
-    screenshot: (name) => page.screenshot({ path: `${setting("SCREENSHOTS")}/${name}.png` }),
+    screenshot: (name) => screenshot(page, name),
     /** The legend's counts that are above zero, by label. */
     legend: async () => {
       const rows = await page.$$eval("#legend li", (items) =>

@@ -5,7 +5,7 @@ use std::time::Duration;
 use quick_xml::{Reader, escape::unescape, events::Event};
 use serde_json::{Value, json};
 
-use crate::support::{CLIENT, Reply, Served, Source, layer, png, spec};
+use crate::support::{CLIENT, Reply, Served, Source, layer, png, refusal, spec};
 
 const WMTS: &str = "/wmts/1.0.0/WMTSCapabilities.xml";
 const WMS_111: &str = "/wms?service=WMS&request=GetCapabilities&version=1.1.1";
@@ -289,4 +289,15 @@ async fn a_layer_that_cannot_describe_itself_is_left_out() {
         assert_eq!(Document::at(&served, target).await.all(path), ["map"], "{target}");
     }
     assert_eq!(json_at(&served, "/layers.json").await["layers"].as_array().unwrap().len(), 1);
+}
+
+#[tokio::test]
+async fn grids_that_a_request_could_not_tell_apart_are_refused() {
+    let source = Source::start().await;
+    let grids = ["local", "LOCAL", "webmercatorquad"]
+        .map(|name| json!({"name": name, "crs": "EPSG:3006", "extent": [0, 0, 9, 9]}));
+    let spec = spec(&[layer(&source, &json!({}))], &json!({"grids": grids}));
+    let manifest = json!({"apiVersion": "tilefleet.dev/v1alpha1", "kind": "TileCacheCluster", "metadata": {"name": "t"}, "spec": spec});
+    let faults = refusal(&["check", "-f", "-"], manifest.to_string().as_bytes()).await;
+    assert!(faults.contains("spec.grids[1].name") && faults.contains("spec.grids[2].name"), "{faults}");
 }

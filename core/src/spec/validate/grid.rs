@@ -11,7 +11,9 @@ const DEFAULT_LEVELS: u8 = 21;
 impl Validator<'_> {
     pub(super) fn grids(&mut self) -> Vec<Grid> {
         let grids = self.spec.grids.as_deref().unwrap_or_default();
-        self.unique("spec.grids", grids.iter().map(|grid| &grid.name));
+        // Requests name a grid in any letter case.
+        let names: Vec<_> = grids.iter().map(|grid| grid.name.to_lowercase()).collect();
+        self.unique("spec.grids", names.iter());
         (grids.iter().enumerate())
             .filter_map(|(index, grid)| self.grid(&format!("spec.grids[{index}]"), grid))
             .collect()
@@ -25,7 +27,8 @@ impl Validator<'_> {
             }
             is_right.then_some(())
         };
-        check("name", Grid::built_in(&spec.name).is_none(), "is the name of a built-in grid");
+        let is_built_in = Grid::BUILT_IN.iter().any(|name| name.eq_ignore_ascii_case(&spec.name));
+        check("name", !is_built_in, "is the name of a built-in grid");
         let crs = Crs::parse(&spec.crs);
         check("crs", crs.is_some(), "must be an EPSG code, such as EPSG:3006");
         let extent = Rect::from(<[f64; 4]>::try_from(spec.extent.as_slice()).ok()?);

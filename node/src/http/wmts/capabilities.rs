@@ -144,7 +144,7 @@ fn matrix_set(xml: &mut Xml, grid: &Grid) {
 
 fn bounding_box(xml: &mut Xml, crs: Crs, area: Rect) {
     xml.element("ows:BoundingBox", &[("crs", &crs.urn())], |xml| {
-        corners(xml, area.swapped_if(crs.is_northing_first()))
+        corners(xml, area.swapped_if(crs.is_northing_first()));
     });
 }
 

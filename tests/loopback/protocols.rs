@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use quick_xml::{Reader, escape::unescape, events::Event};
 use serde_json::{Value, json};
+use tilefleet_core::spec::Cluster;
 
 use crate::support::{CLIENT, Reply, Served, Source, layer, png, refusal, spec};
 
@@ -284,7 +285,13 @@ async fn a_layer_that_cannot_describe_itself_is_left_out() {
         json!({"name": "slow", "source": slow}),
         layer(&source, &json!({})),
     ];
-    let served = Served::spec(&spec(&layers, &json!({})), &[]).await;
+    // `serve` would not start with such layers, so they come in a plan.
+    let served = Served::layer(&source, &json!({"name": "replaced"})).await;
+    let mut plan = served.nodes[0].plan().await;
+    plan.settings.layers = Cluster::validate("t", &spec(&layers, &json!({}))).unwrap().settings.layers;
+    plan.settings.stamp.generation += 1;
+    plan.version += 1_000_000;
+    assert_eq!(served.nodes[0].push(&plan).await, 200);
     for (target, path) in [(WMTS, "Layer/Identifier"), (WMS_130, "Layer/Name"), ("/tms/1.0.0/", "TileMap/@title")] {
         assert_eq!(Document::at(&served, target).await.all(path), ["map"], "{target}");
     }

@@ -22,3 +22,19 @@ helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" }}
 {{- define "tilefleet.image" -}}
 {{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
 {{- end }}
+
+{{- /* Takes the root and the user's labels. The chart's own win, since selectors rely on them. */}}
+{{- define "tilefleet.labelsWith" -}}
+{{ merge (include "tilefleet.labels" (first .) | fromYaml) (last . | default dict) | toYaml }}
+{{- end }}
+
+{{- /* The labels that the operator gives every cache pod. */}}
+{{- define "tilefleet.cacheSelector" -}}
+app.kubernetes.io/name: tilefleet
+app.kubernetes.io/component: cache
+{{- end }}
+
+{{- /* The start of the names of objects that are not about the operator alone. */}}
+{{- define "tilefleet.prefix" -}}
+{{ include "tilefleet.name" . | trimSuffix "-operator" }}
+{{- end }}

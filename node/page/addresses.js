@@ -68,7 +68,10 @@ function addressesOf({ name, format, grid, bounds, attribution, webTiles, vector
     ];
   }
   const options = `{format: new ol.format.MVT(), url: ${json(tiles)}, minZoom: ${minZoom}, maxZoom: ${maxZoom}}`;
-  const outlines = vectorLayers.map((id) => styled({ id: `${name}/${id}`, type: "line", "source-layer": id }));
+  const outlines = vectorLayers.flatMap((id) => [
+    styled({ id: `${name}/${id}/lines`, type: "line", "source-layer": id }),
+    styled({ id: `${name}/${id}/points`, type: "circle", "source-layer": id, filter: ["==", "$type", "Point"] }),
+  ]);
   return [
     ["QGIS, vector tiles", tiles],
     ["Leaflet VectorGrid", `L.vectorGrid.protobuf(${json(tiles)}, ${json(leaflet)}).addTo(map);`],

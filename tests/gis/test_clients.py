@@ -18,7 +18,7 @@ from servers import SWEREF_EXTENT, mapserver, tilefleet
 Box = tuple[float, float, float, float]
 EDGE = math.pi * 6378137
 # Antialiasing differs a little with where MapServer clips a shape. In levels of 255.
-TOLERANCE = 8
+TOLERANCE = 2
 
 
 @dataclass(frozen=True)

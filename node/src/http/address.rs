@@ -90,7 +90,10 @@ mod tests {
     fn address(lines: &str) -> String {
         let mut request = HeaderMap::from_iter([(header::HOST, "node:7878".parse().unwrap())]);
         for (name, value) in lines.split('|').filter_map(|line| line.split_once(": ")) {
-            request.insert(name.parse::<header::HeaderName>().unwrap(), value.parse().unwrap());
+            request.insert(
+                name.parse::<header::HeaderName>().unwrap(),
+                header::HeaderValue::from_bytes(value.as_bytes()).unwrap(),
+            );
         }
         from_headers(&request)
     }

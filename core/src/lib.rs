@@ -3,6 +3,7 @@
 pub mod addr;
 pub mod grid;
 pub mod manifest;
+pub mod prefetch;
 pub mod replacement;
 pub mod routing;
 pub mod settings;

@@ -12,7 +12,7 @@ pub(crate) enum Failure {
     Source(#[from] SourceError),
     /// The home's own failure, as it told it.
     #[error("{message}")]
-    Relayed { status: StatusCode, message: Arc<str> },
+    Relayed { status: StatusCode, message: Arc<str>, retry_after: Option<u64> },
     #[error("too many tiles are being fetched")]
     Busy,
     #[error("no node that can reach the layer's source is up")]
@@ -25,9 +25,19 @@ impl Failure {
     pub fn status(&self) -> StatusCode {
         match self {
             Self::Source(SourceError::Timeout) => StatusCode::GATEWAY_TIMEOUT,
+            Self::Source(error) if error.reason_withheld().is_some() => StatusCode::SERVICE_UNAVAILABLE,
             Self::Source(_) => StatusCode::BAD_GATEWAY,
             Self::Relayed { status, .. } => *status,
             Self::Busy | Self::NoHome | Self::UnknownLayer => StatusCode::SERVICE_UNAVAILABLE,
+        }
+    }
+
+    /// The seconds until the source will be asked again, where that is known.
+    pub fn retry_after(&self) -> Option<u64> {
+        match self {
+            Self::Source(SourceError::Paused(left) | SourceError::BackingOff(left)) => Some(left.as_secs() + 1),
+            Self::Relayed { retry_after, .. } => *retry_after,
+            _ => None,
         }
     }
 }

@@ -9,6 +9,7 @@ use crate::{
     clock,
     failure::{Failure, HomeFailure},
     layer::LiveLayer,
+    limits::Errand,
     node::Node,
     source::{Fetched, SourceError},
     tile::{Answer, Keeping, Outcome, State, Tile},
@@ -16,6 +17,13 @@ use crate::{
 
 /// What one fetch brought: a tile, or a whole metatile.
 pub(crate) type Landed = Result<Arc<[Answer]>, Failure>;
+
+/// Why a tile is fetched.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Client(Keeping),
+    Prefetch,
+}
 
 /// A flight that finds its own tile already fresh brings no other, so those who joined it go again.
 const MAX_FLIGHTS_JOINED: usize = 4;
@@ -29,6 +37,7 @@ impl Node {
         let tile = self.fresh_tile(layer, key, now)?;
         self.store.touch(key, now);
         self.traffic.count_held();
+        tile.count_as_used();
         Some(self.answer(key, tile, Outcome::Hit))
     }
 
@@ -58,11 +67,16 @@ impl Node {
         let at_once = if layer.is_hanging.load(Relaxed) { State::LastResort } else { State::Stale };
         let stale = self.stale_answer(layer, key, at_once);
 
-        let block = layer.source.as_ref().ok().and_then(|source| source.block(subject));
-        let flight_key = block.map_or(key, |block| key.at(block.north_west()));
+        let flight_key = layer.flight_key(subject);
+        // The store hears of each request once: above if the tile is held, or else when it is admitted.
+        let mut is_counted = self.store.get(key).is_some();
         let mut failure = Failure::Busy;
         for _ in 0..MAX_FLIGHTS_JOINED {
-            let refresh = || self.clone().refresh(layer.clone(), subject.clone(), keeping);
+            let refresh = || {
+                is_counted = true;
+                let errand = Errand::for_client(layer.settings.source.timeout());
+                self.clone().refresh(layer.clone(), subject.clone(), Purpose::Client(keeping), errand)
+            };
             let flight = aliases
                 .iter()
                 .find_map(|alias| self.flights.get(alias))
@@ -71,13 +85,20 @@ impl Node {
                 return Ok(stale);
             }
             let Some(flight) = flight else { break };
+            self.hurry_prefetch(aliases.iter().chain([&flight_key]));
             match flight.landed().await.unwrap_or(Err(Failure::Busy)) {
                 Ok(answers) => {
                     let ours = answers.iter().find(|answer| answer.key == key || aliases.contains(&answer.key));
                     if let Some(answer) = ours.cloned().or_else(|| self.stale_answer(layer, key, State::Fresh)) {
+                        if !is_counted {
+                            self.store.touch(answer.key, clock::now());
+                        }
+                        answer.tile.count_as_used();
                         return Ok(answer);
                     }
                 }
+                // A prefetch that gave up just as this client joined it.
+                Err(Failure::Source(SourceError::GaveWay)) => {}
                 Err(cause) => {
                     failure = cause;
                     break;
@@ -103,11 +124,18 @@ impl Node {
     /// Whether another node may succeed where this one failed. The tile server in a pod stops with it.
     pub fn is_at_fault(&self, layer: &LiveLayer, failure: &Failure) -> bool {
         let Ok(source) = &layer.source else { return true };
-        let is_gone = matches!(failure, Failure::Source(SourceError::Unreachable(_))) || self.is_draining();
+        let is_gone = matches!(failure, Failure::Source(SourceError::Unreachable(_) | SourceError::BackingOff(_)))
+            || self.is_draining();
         source.is_per_node() && is_gone
     }
 
-    async fn refresh(self: Arc<Self>, layer: Arc<LiveLayer>, subject: Subject, keeping: Keeping) -> Landed {
+    pub async fn refresh(
+        self: Arc<Self>,
+        layer: Arc<LiveLayer>,
+        subject: Subject,
+        purpose: Purpose,
+        errand: Arc<Errand>,
+    ) -> Landed {
         let key = subject.key();
         // The flight before this one may have landed since the caller looked.
         if let Some(answer) = self.stale_answer(&layer, key, State::Fresh) {
@@ -115,8 +143,9 @@ impl Node {
         }
         let held = self.store.get(key);
         let validator = held.as_ref().and_then(|tile| tile.validator.as_ref());
-        let fetched =
-            self.call_source(&layer, key.coord(), |source| source.fetch(&subject, validator), Fetched::label).await?;
+        errand.has_fallback.store(self.stale_answer(&layer, key, State::LastResort).is_some(), Relaxed);
+        let call = self.call_source(&layer, key.coord(), |source| source.fetch(&subject, validator), Fetched::label);
+        let fetched = errand.run(call).await?;
         let tiles = match (fetched, &held) {
             (Fetched::Tile { content, validator }, _) => vec![(key, Some(content), validator)],
             (Fetched::Block(tiles), _) => {
@@ -127,12 +156,18 @@ impl Node {
             (Fetched::Empty, _) => vec![(key, None, None)],
         };
         let fetched_at = clock::now();
+        let prefetch = (purpose == Purpose::Prefetch).then(|| self.count_prefetch(&layer));
+        let requested = prefetch.is_none().then_some(key);
         let answers = tiles.into_iter().map(|(key, content, validator)| {
-            let tile = Arc::new(Tile { content, fetched_at, validator });
-            if keeping == Keeping::PassOn && held.is_none() {
+            let tile = Arc::new(Tile { content, fetched_at, validator, prefetch: prefetch.clone() });
+            if purpose == Purpose::Client(Keeping::PassOn) && held.is_none() {
                 return self.answer(key, tile, Outcome::Bypass);
             }
-            self.store.admit(key, tile.clone(), fetched_at);
+            if requested == Some(key) {
+                self.store.admit(key, tile.clone(), fetched_at);
+            } else {
+                self.store.admit_unrequested(key, tile.clone(), fetched_at);
+            }
             self.answer(key, tile, Outcome::Miss)
         });
         Ok(answers.collect())

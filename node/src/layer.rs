@@ -10,25 +10,28 @@ use std::{
 
 use arc_swap::ArcSwapOption;
 use axum::http::HeaderValue;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tilefleet_core::{
     grid::{Coverage, Grid, Rect},
     settings::{self, Layer},
     spec::{EmptyTile, TileFormat},
     subject::{Dimensions, Subject},
-    tile::{Coord, MAX_ZOOM},
+    tile::{Coord, MAX_ZOOM, TileKey},
 };
 use tokio::sync::Semaphore;
 
 use crate::{
     failure::Failure,
+    limits::BackOff,
     metrics::LayerMetrics,
     node::Node,
+    prefetch::Queue,
     source::{Source, SourceError},
 };
 
 /// The most fetches from one layer's source at a time, so that a slow one leaves turns for the others.
-const MAX_LAYER_FETCHES: usize = 128;
+pub(crate) const MAX_LAYER_FETCHES: usize = 128;
 
 /// It is carried from view to view while its settings stay the same.
 pub(crate) struct LiveLayer {
@@ -40,6 +43,8 @@ pub(crate) struct LiveLayer {
     pub cache_control: HeaderValue,
     pub empty_cache_control: HeaderValue,
     pub turns: Semaphore,
+    pub back_off: Mutex<BackOff>,
+    pub prefetches: Mutex<Queue>,
     /// Whether the last fetch timed out.
     pub is_hanging: AtomicBool,
     /// The Unix second of the last failure that was logged.
@@ -121,6 +126,8 @@ impl LiveLayer {
             cache_control: cache_control(rules.max_age),
             empty_cache_control: cache_control(rules.max_age.min(rules.empty_ttl)),
             turns: Semaphore::new(MAX_LAYER_FETCHES),
+            back_off: Mutex::default(),
+            prefetches: Mutex::default(),
             is_hanging: AtomicBool::new(false),
             last_warning: AtomicU64::new(0),
             offer: ArcSwapOption::empty(),
@@ -129,6 +136,12 @@ impl LiveLayer {
 
     pub fn has_settings(&self, settings: &Layer, grids: &[Grid]) -> bool {
         self.settings == *settings && self.pyramids.iter().map(|pyramid| &*pyramid.grid).eq(grids)
+    }
+
+    /// The tiles that one fetch brings share a flight.
+    pub fn flight_key(&self, subject: &Subject) -> TileKey {
+        let block = self.source.as_ref().ok().and_then(|source| source.block(subject));
+        block.map_or(subject.key(), |block| subject.key().at(block.north_west()))
     }
 
     /// The place in `pyramids` of the grid with that name.

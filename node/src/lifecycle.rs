@@ -158,7 +158,14 @@ async fn run(
     };
     let serve_admin = server::serve(admin, move |request| admin_port.clone().answer(request), &close_admin);
     let upkeep = async {
-        tokio::join!(node.join(peers.as_deref()), node.watch_peers(), node.follow_plans(), node.traffic.measure_load())
+        tokio::join!(
+            node.join(peers.as_deref()),
+            node.watch_peers(),
+            node.follow_plans(),
+            node.traffic.measure_load(),
+            node.keep_limits(),
+            node.prefetch()
+        )
     };
     tokio::select! {
         _ = async { tokio::join!(serve_tiles, serve_admin) } => {}

@@ -36,6 +36,9 @@ impl Node {
     ) -> Result<Answer, Failure> {
         let start = Instant::now();
         let key = subject.key();
+        if layer.settings.prefetch.is_some() && keeping == Keeping::Keep {
+            self.prefetcher.observe(layer, subject, clock::at(start));
+        }
         let result = match self.answer_from_store(layer, key, clock::at(start)) {
             Some(answer) => Ok(answer),
             // Boxed, so that a hit does not pay for the size of this future.

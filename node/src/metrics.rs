@@ -1,13 +1,16 @@
 //! The node's Prometheus metrics. Labels come from the spec and from fixed lists, never from a request.
 
-use std::{sync::OnceLock, time::Duration};
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use prometheus::{
     Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry, core::Collector,
 };
 use tilefleet_core::tile::MAX_ZOOM;
 
-use crate::tile::Outcome;
+use crate::{prefetch::PrefetchMetrics, tile::Outcome};
 
 const REQUEST_SECONDS: [f64; 15] =
     [0.000_1, 0.000_25, 0.001, 0.002_5, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0];
@@ -69,6 +72,13 @@ impl Metrics {
             register(&passing, Ok(layer.requests.clone()));
             register(&passing, Ok(layer.source_requests.clone()));
             register(&passing, Ok(layer.source_seconds.clone()));
+            let (sparing, prefetches) = (&layer.sparing, &layer.prefetches);
+            register(&passing, Ok(sparing.wait_seconds.clone()));
+            register(&passing, Ok(sparing.withheld.clone()));
+            for counter in [&sparing.pauses, &sparing.back_offs, &prefetches.made, &prefetches.used, &prefetches.wasted]
+            {
+                register(&passing, Ok(counter.clone()));
+            }
         }
         for (name, help, value) in readings {
             register(&passing, Gauge::new(*name, *help)).set(*value);
@@ -84,6 +94,23 @@ pub(crate) struct LayerMetrics {
     by_zoom: [[OnceLock<IntCounter>; ENDINGS]; MAX_ZOOM as usize + 2],
     source_requests: IntCounterVec,
     source_seconds: Histogram,
+    pub sparing: SparingMetrics,
+    pub prefetches: Arc<PrefetchMetrics>,
+}
+
+/// What limits, pauses and back-offs did to a layer's fetches.
+pub(crate) struct SparingMetrics {
+    wait_seconds: HistogramVec,
+    pub withheld: IntCounterVec,
+    pub pauses: IntCounter,
+    pub back_offs: IntCounter,
+}
+
+impl SparingMetrics {
+    pub fn count_wait(&self, is_urgent: bool, waited: Duration) {
+        let priority = if is_urgent { "client" } else { "background" };
+        self.wait_seconds.with_label_values(&[priority]).observe(waited.as_secs_f64());
+    }
 }
 
 impl LayerMetrics {
@@ -92,7 +119,21 @@ impl LayerMetrics {
         let requests = options("tilefleet_requests_total", "Tile requests that entered this node.");
         let source_requests = options("tilefleet_source_requests_total", "Requests to the layer's source.");
         let seconds = HistogramOpts::from(options("tilefleet_source_duration_seconds", "Time of a source's answer."));
+        let counter = |name: &str, help: &str| valid(IntCounter::with_opts(options(name, help)));
+        let waits = HistogramOpts::from(options("tilefleet_source_wait_seconds", "Time that a fetch waited its turn."));
+        let withheld = options("tilefleet_source_withheld_total", "Fetches given up to spare the source.");
         Self {
+            sparing: SparingMetrics {
+                wait_seconds: valid(HistogramVec::new(waits.buckets(SOURCE_SECONDS.into()), &["priority"])),
+                withheld: valid(IntCounterVec::new(withheld, &["reason"])),
+                pauses: counter("tilefleet_source_pauses_total", "Answers that asked for a pause with Retry-After."),
+                back_offs: counter("tilefleet_source_back_offs_total", "Back-offs from the failing source."),
+            },
+            prefetches: Arc::new(PrefetchMetrics {
+                made: counter("tilefleet_prefetches_total", "Fetches made ahead of any request."),
+                used: counter("tilefleet_prefetches_used_total", "Prefetches that a client then asked for."),
+                wasted: counter("tilefleet_prefetches_wasted_total", "Prefetches that no client asked for in time."),
+            }),
             requests: valid(IntCounterVec::new(requests, &["zoom", "outcome"])),
             by_zoom: Default::default(),
             source_requests: valid(IntCounterVec::new(source_requests, &["result"])),

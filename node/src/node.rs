@@ -28,8 +28,10 @@ use crate::{
     handover::{Lineage, Recalls},
     home::Landed,
     layer::LiveLayer,
+    limits::Limits,
     metrics::{LayerMetrics, Metrics},
     peers::{Directory, PeerClient},
+    prefetch::Prefetcher,
     source::{self, SourceClient},
     store::Store,
     traffic::Traffic,
@@ -39,7 +41,7 @@ use crate::{
 /// The most tiles that are being fetched or waiting for a turn.
 const MAX_FLIGHTS: usize = 8192;
 /// The most requests to sources at a time.
-const MAX_FETCHES: usize = 512;
+pub(crate) const MAX_FETCHES: usize = 512;
 
 pub(crate) struct Node {
     pub name: String,
@@ -59,6 +61,8 @@ pub(crate) struct Node {
     pub flights: Flights<TileKey, Landed>,
     pub recalls: Recalls,
     pub fetch_turns: Semaphore,
+    pub limits: Arc<Limits>,
+    pub prefetcher: Prefetcher,
     pub sensor: Mutex<Sensor>,
     pub directory: Directory,
     pub peer_client: PeerClient,
@@ -76,6 +80,7 @@ impl Node {
     pub fn new(options: NodeOptions, address: SocketAddr) -> Result<Arc<Self>, StartError> {
         let NodeOptions { name, pool, capacity, token, settings, roster, .. } = options;
         let metrics = Metrics::new();
+        let limits = Arc::new(Limits::default());
         let nothing = Plan {
             version: 0,
             settings: Settings { layers: Vec::new(), ..settings.clone() },
@@ -104,13 +109,15 @@ impl Node {
             recalls: Recalls::default(),
             started_at: Instant::now(),
             fetch_turns: Semaphore::new(MAX_FETCHES),
+            limits: limits.clone(),
+            prefetcher: Prefetcher::new(),
             sensor: Mutex::default(),
             directory: Directory::default(),
             roster,
             joined: CancellationToken::new(),
             draining: AtomicBool::new(false),
             closing: CancellationToken::new(),
-            source_client: SourceClient::new()?,
+            source_client: SourceClient::new(limits)?,
             changing_view: Mutex::new(()),
         });
         node.apply(Plan { settings, ..nothing });
@@ -135,6 +142,7 @@ impl Node {
         if plan.version != 0 {
             self.directory.keep_only(&plan.members);
         }
+        self.limits.set_rules(&plan.settings.source_limits);
         let view = Arc::new(View::new(
             plan,
             &old.lineage,

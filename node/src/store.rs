@@ -51,6 +51,14 @@ impl Store {
         self.settle(&ledger, key, tile, &evicted);
     }
 
+    /// Offers a tile that no client has asked for yet.
+    pub fn admit_unrequested(&self, key: TileKey, tile: Arc<Tile>, now: Millis) {
+        let mut ledger = self.ledger.lock();
+        let mut evicted = Vec::new();
+        ledger.admit_unrequested(key, tile.cost(), now, &mut evicted);
+        self.settle(&ledger, key, tile, &evicted);
+    }
+
     /// Holds a tile as a planned copy, and says whether that makes one copy more.
     pub fn pin(&self, key: TileKey, tile: Arc<Tile>) -> bool {
         let mut ledger = self.ledger.lock();
@@ -166,14 +174,15 @@ mod tests {
             let key = TileKey::new(LayerId(u64::from(x % 2)), Coord::new(10, x.into(), 0));
             let body = vec![x; random.random_range(1..20_000)].into();
             let content = Some(Content { body, ..crate::raster::transparent(1) });
-            let tile = Arc::new(Tile { content, fetched_at: now, validator: None });
+            let tile = Arc::new(Tile { content, fetched_at: now, validator: None, prefetch: None });
             match random.random_range(0..100) {
                 0 => store.remove_where(|key| key.layer() == LayerId(1)),
                 1 => store.set_policy([PolicyKind::Stat, PolicyKind::SeqLen][usize::from(x % 2)], now),
                 2..10 => drop(store.pin(key, tile)),
                 10..15 => store.unpin(key, now),
                 15..20 => store.remove(key),
-                20..60 => store.admit(key, tile, now),
+                20..45 => store.admit(key, tile, now),
+                45..60 => store.admit_unrequested(key, tile, now),
                 _ => store.touch(key, now),
             }
             assert!(store.get(key).is_none_or(|tile| tile.content.as_ref().unwrap().body[0] == x));

@@ -6,6 +6,8 @@ use axum::http::HeaderValue;
 use bytes::Bytes;
 use tilefleet_core::{Millis, replacement::BOOKKEEPING_BYTES, settings::Freshness, spec::TileFormat, tile::TileKey};
 
+use crate::prefetch::Prefetch;
+
 /// What an entry takes beside its body and the ledger's share: the `Tile`, its ETag, their
 /// reference counts, its slot in a half-empty table, and the allocator's headers.
 const ENTRY_BYTES: u32 = 384;
@@ -17,6 +19,8 @@ pub(crate) struct Tile {
     /// When the source last vouched for it, on this node's clock.
     pub fetched_at: Millis,
     pub validator: Option<Validator>,
+    /// The prefetch that brought it, if one did.
+    pub prefetch: Option<Arc<Prefetch>>,
 }
 
 #[derive(Clone, Debug)]
@@ -48,6 +52,13 @@ pub(crate) enum State {
 }
 
 impl Tile {
+    /// A client gets it.
+    pub fn count_as_used(&self) {
+        if let Some(prefetch) = &self.prefetch {
+            prefetch.count_as_used();
+        }
+    }
+
     pub fn cost(&self) -> u32 {
         let body = self.content.as_ref().map_or(0, |content| content.body.len());
         let validator =
@@ -132,7 +143,7 @@ mod tests {
     fn a_tile_passes_through_each_state_and_an_empty_one_just_expires() {
         let [ttl, empty_ttl, stale_while_revalidate, stale_if_error] = [100, 10, 20, 50].map(Duration::from_millis);
         let rules = Freshness { ttl, empty_ttl, max_age: ttl, stale_while_revalidate, stale_if_error };
-        let empty = Tile { content: None, fetched_at: 1000, validator: None };
+        let empty = Tile { content: None, fetched_at: 1000, validator: None, prefetch: None };
         let full = Tile { content: Some(crate::raster::transparent(1)), ..empty.clone() };
         for (tile, now, expected) in [
             (&full, 0, State::Fresh),

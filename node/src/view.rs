@@ -9,6 +9,7 @@ use tilefleet_core::{
     tile::{LayerId, TileKey},
     wire::{Member, MemberIndex, Plan},
 };
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{clock, handover::Lineage, layer::LiveLayer, peers::Peer};
 
@@ -84,6 +85,13 @@ impl View {
     pub fn home(&self, key: TileKey, layer: &Layer, tried: &[MemberIndex]) -> Option<MemberIndex> {
         self.router
             .home(key, layer, |member| !tried.contains(&member) && self.peer(member).is_none_or(|peer| peer.is_up()))
+    }
+
+    /// The live member that a duty with this hash falls to, by rendezvous hashing. `None` is this node.
+    pub fn keeper(&self, duty: u64) -> Option<&Arc<Peer>> {
+        let members = self.plan.members.iter().zip(&self.peers);
+        let live = members.filter(|(_, peer)| peer.as_ref().is_none_or(|peer| peer.is_up()));
+        live.max_by_key(|(member, _)| xxh3_64_with_seed(member.name.as_bytes(), duty))?.1.as_ref()
     }
 
     pub fn gives_me_a_copy(&self, key: TileKey) -> bool {

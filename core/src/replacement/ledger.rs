@@ -5,7 +5,7 @@ use std::hash::BuildHasher;
 use foldhash::{HashMap, fast::RandomState};
 use hashbrown::HashTable;
 
-use super::{Policy, Record, Slot, Tile, new_policy, slots::Slots};
+use super::{Policy, Record, Slot, Tile, new_policy, slots::Slots, spare::Spare};
 use crate::{Millis, spec::PolicyKind, tile::TileKey};
 
 /// The most that a ledger, its policy and the policy's history spend on one held tile, spare room included.
@@ -14,6 +14,9 @@ pub const BOOKKEEPING_BYTES: u32 = 192;
 
 /// Pinned tiles leave at least the rest to replacement.
 const MAX_PINNED_PERCENT: u128 = 90;
+/// In a full store, tiles that nobody has asked for may take this part of it, each for this long.
+const SPARE_PERCENT: u64 = 10;
+const SPARE_TIME: Millis = 300_000;
 
 /// The keys and costs of the tiles in one store. `used()` never exceeds the capacity.
 pub struct Ledger {
@@ -24,6 +27,7 @@ pub struct Ledger {
     slots: HashTable<u32>,
     hasher: RandomState,
     pinned: HashMap<TileKey, u32>,
+    spare: Spare,
     capacity: u64,
     used: u64,
     pinned_bytes: u64,
@@ -40,6 +44,7 @@ impl Ledger {
             slots: HashTable::new(),
             hasher: RandomState::default(),
             pinned: HashMap::default(),
+            spare: Spare::default(),
             capacity,
             used: 0,
             pinned_bytes: 0,
@@ -55,6 +60,9 @@ impl Ledger {
             self.policy.hit(slot, Tile { key, ..self.tiles[slot] }, self.now);
         } else if self.is_pinned(key) {
             self.policy.observe(key, self.now);
+        } else if let Some(tile) = self.release_spare(key) {
+            self.hold(tile);
+            self.policy.admit(tile, self.now);
         }
     }
 
@@ -71,6 +79,7 @@ impl Ledger {
             }
             return fits;
         }
+        self.release_spare(key);
         let fits = u64::from(cost) <= self.capacity - self.pinned_bytes;
         match self.slot(key) {
             Some(slot) if fits => return self.resize(slot, cost, evicted),
@@ -83,6 +92,22 @@ impl Ledger {
             None => self.policy.observe(key, self.now),
         }
         fits
+    }
+
+    /// Like [`Self::admit`], for a tile that came without a request. The policy hears of it only with
+    /// its first request: until then it would rank the tile last, or let a flood of them push out hot ones.
+    pub fn admit_unrequested(&mut self, key: TileKey, cost: u32, now: Millis, evicted: &mut Vec<TileKey>) -> bool {
+        if self.slot(key).is_some() || self.is_pinned(key) {
+            return self.admit(key, cost, now, evicted);
+        }
+        self.now = self.now.max(now);
+        self.release_spare(key);
+        if u64::from(cost) > self.spare_share().max(self.capacity - self.used) {
+            return false;
+        }
+        self.spare.push(Tile { key, cost }, self.now);
+        self.used += u64::from(cost);
+        self.make_room_without(key, evicted)
     }
 
     /// Holds a tile as a planned copy, outside replacement, whether or not it was held before.
@@ -121,9 +146,10 @@ impl Ledger {
         self.policy.record_of(key)
     }
 
-    /// The tiles under replacement, each with a number that is greater the longer it would be kept.
+    /// The tiles that are not pinned, each with a number that is greater the longer it would be kept.
     pub fn worths(&self) -> Vec<(f64, TileKey)> {
-        self.policy.worths(&self.tiles, self.now).into_iter().zip(self.tiles.iter().map(|tile| tile.key)).collect()
+        let ranked = self.policy.worths(&self.tiles, self.now).into_iter().zip(self.tiles.iter().map(|tile| tile.key));
+        ranked.chain(self.spare.keys().map(|key| (f64::NEG_INFINITY, key))).collect()
     }
 
     /// Hands a pinned tile back to the policy.
@@ -138,7 +164,7 @@ impl Ledger {
     pub fn remove(&mut self, key: TileKey) {
         if let Some(slot) = self.slot(key) {
             self.release(slot);
-        } else {
+        } else if self.release_spare(key).is_none() {
             self.release_pinned(key);
         }
     }
@@ -153,7 +179,7 @@ impl Ledger {
     }
 
     pub fn contains(&self, key: TileKey) -> bool {
-        self.slot(key).is_some() || self.is_pinned(key)
+        self.slot(key).is_some() || self.is_pinned(key) || self.spare.contains(key)
     }
 
     pub fn is_pinned(&self, key: TileKey) -> bool {
@@ -167,7 +193,7 @@ impl Ledger {
 
     /// The number of tiles held, pinned or not.
     pub fn len(&self) -> usize {
-        self.tiles.len() + self.pinned.len()
+        self.tiles.len() + self.pinned.len() + self.spare.len()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -194,17 +220,40 @@ impl Ledger {
         self.tiles[slot].cost = cost;
         self.used = self.used - u64::from(old_cost) + u64::from(cost);
         self.policy.resize(slot, Tile { key, cost });
+        self.make_room_without(key, evicted)
+    }
+
+    /// Gets back within the capacity, and says whether `key` is still held. It is never pushed.
+    fn make_room_without(&mut self, key: TileKey, evicted: &mut Vec<TileKey>) -> bool {
         let first = evicted.len();
         self.make_room(0, evicted);
         evicted.extract_if(first.., |victim| *victim == key).count() == 0
     }
 
     fn make_room(&mut self, cost: u32, evicted: &mut Vec<TileKey>) {
-        while self.used + u64::from(cost) > self.capacity && !self.tiles.is_empty() {
-            let slot = self.policy.victim(&self.tiles, self.now);
-            evicted.push(self.tiles[slot].key);
-            self.release(slot);
+        while self.used + u64::from(cost) > self.capacity {
+            let must_go = |(_, since): &(TileKey, Millis)| {
+                self.tiles.is_empty() || self.spare.bytes() > self.spare_share() || self.now > since + SPARE_TIME
+            };
+            if let Some((key, _)) = self.spare.oldest().filter(must_go) {
+                evicted.push(key);
+                self.release_spare(key);
+            } else if self.tiles.is_empty() {
+                break;
+            } else {
+                let slot = self.policy.victim(&self.tiles, self.now);
+                evicted.push(self.tiles[slot].key);
+                self.release(slot);
+            }
         }
+    }
+
+    fn spare_share(&self) -> u64 {
+        self.capacity / 100 * SPARE_PERCENT
+    }
+
+    fn release_spare(&mut self, key: TileKey) -> Option<Tile> {
+        self.spare.take(key).inspect(|tile| self.used -= u64::from(tile.cost))
     }
 
     fn hold(&mut self, tile: Tile) {

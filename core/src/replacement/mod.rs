@@ -10,6 +10,7 @@ mod lists;
 mod lru;
 mod seq_len;
 mod slots;
+mod spare;
 mod stat;
 mod stat_classic;
 mod tail;

@@ -86,7 +86,7 @@ pub(crate) fn unpack(parcel: &[u8], now: Millis) -> Option<Vec<Entry>> {
         };
         entries.push(Entry {
             key,
-            tile: Arc::new(Tile { content, fetched_at: now.saturating_sub(age_ms), validator }),
+            tile: Arc::new(Tile { content, fetched_at: now.saturating_sub(age_ms), validator, prefetch: None }),
             record,
         });
     }
@@ -114,7 +114,12 @@ mod tests {
         let image = crate::raster::transparent(4);
         let entry = |key: &str, content| Entry {
             key: key.parse().unwrap(),
-            tile: Arc::new(Tile { content, fetched_at: 400, validator: Some(Validator::ETag("\"v\"".into())) }),
+            tile: Arc::new(Tile {
+                content,
+                fetched_at: 400,
+                validator: Some(Validator::ETag("\"v\"".into())),
+                prefetch: None,
+            }),
             record: Record::default(),
         };
         let parcel = pack(&[entry("1/0/0/0", None), entry("1.2.3/4/5/6", Some(image.clone()))], 1000);

@@ -81,6 +81,7 @@ async fn metrics(State(node): State<Arc<Node>>) -> Response {
         ("tilefleet_plan_members", "Nodes in the plan.", view.plan.members.len() as f64),
         ("tilefleet_plan_replicated_tiles", "Tiles that the plan has copies of.", view.plan.replicas.len() as f64),
         ("tilefleet_peers_down", "Members that do not answer this node.", down as f64),
+        ("tilefleet_sources_paused", "Servers whose Retry-After is in force.", node.limits.paused() as f64),
     ];
     let spc_help = "Requests a second that the node can answer as a holder.";
     readings.extend(node.spc().map(|spc| ("tilefleet_service_processing_capacity", spc_help, spc.into())));

@@ -25,8 +25,10 @@ use crate::{
     clock,
     failure::{Failure, HomeFailure},
     handover::parcel,
+    limits,
     node::Node,
     peers::protocol::{self, Hello},
+    prefetch,
     source::Forwarded,
     tile::Outcome,
 };
@@ -35,6 +37,9 @@ use crate::{
 pub(super) fn routes() -> Router<Arc<Node>> {
     Router::new()
         .route(protocol::HEARTBEAT_PATH, post(heartbeat))
+        .route(limits::TURNS_PATH, post(turns))
+        .route(limits::PAUSES_PATH, post(pause))
+        .route(prefetch::HINTS_PATH, post(hints))
         .route(&format!("{}/{{id}}", protocol::ENQUIRIES_PATH), get(enquiry))
         .route(&format!("{}/{{id}}", protocol::DESCRIPTIONS_PATH), get(description))
         .route(parcel::PARCELS_PATH, post(take_parcel))
@@ -123,4 +128,16 @@ async fn heartbeat(State(node): State<Arc<Node>>, body: Bytes) -> Response {
         }
         Err(error) => malformed(&error),
     }
+}
+
+async fn turns(State(node): State<Arc<Node>>, body: Bytes) -> Response {
+    limits::take_report(&node, &body).map_or_else(|error| malformed(&error), json)
+}
+
+async fn pause(State(node): State<Arc<Node>>, body: Bytes) -> Result<(), Response> {
+    limits::take_pause(&node, &body).map_err(|error| malformed(&error))
+}
+
+async fn hints(State(node): State<Arc<Node>>, body: Bytes) -> Result<(), Response> {
+    prefetch::take_hints(&node, &body).map_err(|error| malformed(&error))
 }

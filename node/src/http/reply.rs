@@ -77,6 +77,14 @@ pub(super) fn error(status: StatusCode, message: &str) -> Response {
     (status, headers, retry, format!("{message}\n")).into_response()
 }
 
+/// Puts a known wait in place of the second that any 503 asks for.
+pub(super) fn retry_after(mut response: Response, seconds: Option<u64>) -> Response {
+    if let Some(seconds) = seconds {
+        response.headers_mut().insert(header::RETRY_AFTER, seconds.into());
+    }
+    response
+}
+
 fn respond(status: StatusCode, headers: HeaderMap, body: Body) -> Response {
     let mut response = Response::new(body);
     (*response.status_mut(), *response.headers_mut()) = (status, headers);

@@ -58,6 +58,10 @@ pub(super) enum Refusal {
 }
 
 impl Refusal {
+    pub fn retry_after(&self) -> Option<u64> {
+        if let Self::Failed(failure) = self { failure.retry_after() } else { None }
+    }
+
     pub fn status(&self) -> StatusCode {
         match self {
             Self::Failed(failure) => failure.status(),

@@ -46,7 +46,9 @@ pub(super) async fn answer(State(node): State<Arc<Node>>, request: Request) -> R
         ["1.0.0", map, z, x, file] => serve(&node, map, [z, x, file], &request).await,
         _ => Ok(error(StatusCode::NOT_FOUND, "tiles are at /tms/1.0.0/{layer}[@{grid}]/{z}/{x}/{y}.{ext}")),
     };
-    result.unwrap_or_else(|refusal| error(refusal.status(), &refusal.to_string()))
+    result.unwrap_or_else(|refusal| {
+        super::reply::retry_after(error(refusal.status(), &refusal.to_string()), refusal.retry_after())
+    })
 }
 
 async fn serve(node: &Arc<Node>, map: &str, [z, x, file]: [&str; 3], request: &Parts) -> Result<Response, Refusal> {

@@ -32,9 +32,9 @@ pub(super) async fn tile(node: &Arc<Node>, path: &str, query: &str, headers: &He
     };
     let format = TileFormat::from_extension(extension);
     let request = TileRequest { layer, grid: None, coord, is_from_south: false, is_retina, format, query };
-    tile::serve(node, request, headers)
-        .await
-        .unwrap_or_else(|refusal| reply::error(refusal.status(), &refusal.to_string()))
+    tile::serve(node, request, headers).await.unwrap_or_else(|refusal| {
+        reply::retry_after(reply::error(refusal.status(), &refusal.to_string()), refusal.retry_after())
+    })
 }
 
 fn segments(path: &str) -> Option<[&str; 5]> {

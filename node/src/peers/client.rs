@@ -55,6 +55,12 @@ impl PeerClient {
         wire::decode(&read(&mut response, MAX_DESCRIPTION_BYTES).await?).ok()
     }
 
+    /// Sends a document, and gives the short answer if it was taken.
+    pub async fn post(&self, address: SocketAddr, path: &str, body: Vec<u8>, timeout: Duration) -> Option<Vec<u8>> {
+        let response = self.request(Method::POST, address, path).body(body).timeout(timeout).send().await.ok()?;
+        read(&mut response.error_for_status().ok()?, MAX_DESCRIPTION_BYTES).await
+    }
+
     pub(super) async fn plan(&self, address: SocketAddr) -> Option<Plan> {
         let request = self.request(Method::GET, address, wire::PLAN_PATH);
         let mut response = request.timeout(TRANSFER_TIMEOUT).send().await.ok()?;

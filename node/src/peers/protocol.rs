@@ -110,12 +110,19 @@ pub(crate) fn encode_failure(HomeFailure { failure, try_next }: &HomeFailure) ->
         _ if *try_next => "try-next",
         _ => "final",
     };
-    (failure.status(), [(ADVICE, advice)], failure.to_string()).into_response()
+    (
+        failure.status(),
+        [(ADVICE, advice)],
+        failure.retry_after().map(|seconds| [(header::RETRY_AFTER, seconds)]),
+        failure.to_string(),
+    )
+        .into_response()
 }
 
 pub(super) fn decode_failure(status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Option<HomeFailure> {
     let advice = headers.get(ADVICE).filter(|_| status.is_server_error())?;
-    let relayed = || Failure::Relayed { status, message: String::from_utf8_lossy(body).into() };
+    let retry_after = headers.get(header::RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
+    let relayed = || Failure::Relayed { status, message: String::from_utf8_lossy(body).into(), retry_after };
     let failure = if advice == "unknown-layer" { Failure::UnknownLayer } else { relayed() };
     Some(HomeFailure { failure, try_next: advice != "final" })
 }
@@ -163,7 +170,8 @@ pub(super) fn decode(headers: &HeaderMap, body: Vec<u8>, asked: TileKey, now: Mi
         "STALE" => Outcome::Stale,
         _ => Outcome::Peer,
     };
-    let tile = Tile { content, fetched_at: now.saturating_sub(text(AGE_MS)?.parse().ok()?), validator: None };
+    let tile =
+        Tile { content, fetched_at: now.saturating_sub(text(AGE_MS)?.parse().ok()?), validator: None, prefetch: None };
     let key = text(ALIAS).map_or(Some(asked), |alias| alias.parse().ok())?;
     Some(Answer { key, tile: Arc::new(tile), outcome, holder: headers.get(HOLDER)?.clone() })
 }

@@ -1,15 +1,26 @@
 //! HTTP to sources, within bounds.
 
-use std::{error::Error, io, sync::Arc, time::Duration};
+use std::{
+    error::Error,
+    io,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
-use reqwest::{Client, ClientBuilder, RequestBuilder, Response, Url, redirect};
+use reqwest::{Client, ClientBuilder, RequestBuilder, Response, Url, header::LOCATION, redirect};
+use tilefleet_core::settings::Source;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::SourceError;
-use crate::content::{Flaw, MAX_TILE_BYTES};
+use crate::{
+    content::{Flaw, MAX_TILE_BYTES},
+    limits::{Errand, Gate, Limits, retry_after},
+};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REDIRECTS: usize = 5;
+/// How often one request is sent again after a `Retry-After`.
+const MAX_PAUSES: usize = 2;
 /// A body up to this size is read at once. Their number is bounded by the limit on fetches.
 const SMALL_BODY_BYTES: usize = 64 << 10;
 /// The memory that larger bodies share while they are read.
@@ -21,14 +32,16 @@ pub(crate) struct SourceClient {
     remote: Client,
     loopback: Client,
     room: Arc<Semaphore>,
+    pub(super) limits: Arc<Limits>,
 }
 
 impl SourceClient {
-    pub fn new() -> reqwest::Result<Self> {
+    pub fn new(limits: Arc<Limits>) -> reqwest::Result<Self> {
         Ok(Self {
             remote: build(|builder| builder)?,
             loopback: build(ClientBuilder::no_proxy)?,
             room: Arc::new(Semaphore::new(LARGE_BODIES_BYTES)),
+            limits,
         })
     }
 
@@ -62,17 +75,11 @@ impl SourceClient {
 
 fn build(adjust: fn(ClientBuilder) -> ClientBuilder) -> reqwest::Result<Client> {
     let builder = || {
-        let redirects = redirect::Policy::custom(|attempt| match attempt.previous() {
-            [first, ..] if attempt.previous().len() <= MAX_REDIRECTS && is_same_server(first, attempt.url()) => {
-                attempt.follow()
-            }
-            _ => attempt.error("not followed"),
-        });
         adjust(Client::builder())
             .user_agent(concat!("tilefleet/", env!("CARGO_PKG_VERSION")))
             .connect_timeout(CONNECT_TIMEOUT)
-            .redirect(redirects)
-            .referer(false)
+            .redirect(redirect::Policy::none())
+            .retry(reqwest::retry::never())
     };
     builder().build().or_else(|error| {
         tracing::warn!(%error, "no CA certificates could be loaded, so HTTPS sources will fail");
@@ -86,21 +93,43 @@ fn is_same_server(from: &Url, to: &Url) -> bool {
     from.origin() == to.origin() || is_upgrade
 }
 
-pub(super) async fn send(request: RequestBuilder) -> Result<Response, SourceError> {
-    let again = request.try_clone();
-    match (request.send().await, again) {
-        // A server may close a kept connection just as we use it (RFC 9112, 9.3.1).
-        (Err(error), Some(again)) if !error.is_connect() && !error.is_redirect() => again.send().await,
-        (result, _) => result,
+/// Every request on the wire takes a turn of its own, which is why redirects are followed here.
+pub(super) async fn send(request: RequestBuilder, gate: &Arc<Gate>) -> Result<Response, SourceError> {
+    let errand = Errand::current().unwrap_or_else(|| Errand::for_client(Source::DEFAULT_TIMEOUT));
+    let (client, request) = request.build_split();
+    let mut request = request.map_err(|error| explain(&error))?;
+    let first = request.url().clone();
+    let (mut redirects, mut pauses, mut has_broken) = (0, 0, false);
+    loop {
+        let turn = errand.wait(gate.turn(&errand)).await??;
+        let mut response = match client.execute(request.try_clone().expect("a GET has no body")).await {
+            Ok(response) => response,
+            // A server may close a kept connection just as we use it (RFC 9112, 9.3.1).
+            Err(error) if !error.is_connect() && !std::mem::replace(&mut has_broken, true) => continue,
+            Err(error) => return Err(explain(&error)),
+        };
+        let is_redirect = matches!(response.status().as_u16(), 301..=303 | 307 | 308);
+        if let Some(pause) = retry_after(response.status(), response.headers()) {
+            gate.pause(pause);
+            errand.pauses.fetch_add(1, Relaxed);
+            pauses += 1;
+            if pauses > MAX_PAUSES {
+                return Err(SourceError::Paused(pause));
+            }
+        } else if let Some(location) = response.headers().get(LOCATION).filter(|_| is_redirect) {
+            redirects += 1;
+            let next = str::from_utf8(location.as_bytes()).ok().and_then(|location| request.url().join(location).ok());
+            let next = next.filter(|next| redirects <= MAX_REDIRECTS && is_same_server(&first, next));
+            *request.url_mut() = next.ok_or(SourceError::Redirect)?;
+        } else {
+            response.extensions_mut().insert(Arc::new(turn));
+            return Ok(response);
+        }
     }
-    .map_err(|error| explain(&error))
 }
 
 /// Names the cause in our own words, since reqwest's hold the URL.
 fn explain(error: &reqwest::Error) -> SourceError {
-    if error.is_redirect() {
-        return SourceError::Redirect;
-    }
     let causes = || std::iter::successors(error.source(), |cause| (*cause).source());
     let is_refused = causes()
         .any(|cause| cause.downcast_ref::<io::Error>().is_some_and(|io| io.kind() == io::ErrorKind::ConnectionRefused));

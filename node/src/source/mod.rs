@@ -7,7 +7,7 @@ mod server;
 mod wms;
 mod xyz;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use axum::http::HeaderValue;
 use bytes::Bytes;
@@ -108,6 +108,27 @@ pub(crate) enum SourceError {
     Redirect,
     #[error("the source's answer {0}")]
     Body(#[from] Flaw),
+    #[error("the source asked for a pause")]
+    Paused(Duration),
+    #[error("the source keeps failing, and is left alone for a moment")]
+    BackingOff(Duration),
+    #[error("too many fetches are waiting for the source")]
+    NoTurn,
+    #[error("background work gave way")]
+    GaveWay,
+}
+
+impl SourceError {
+    /// A label for the metrics, if it was we who gave up, to spare the source.
+    pub fn reason_withheld(&self) -> Option<&'static str> {
+        match self {
+            Self::Paused(_) => Some("paused"),
+            Self::BackingOff(_) => Some("back_off"),
+            Self::NoTurn => Some("no_turn"),
+            Self::GaveWay => Some("gave_way"),
+            _ => None,
+        }
+    }
 }
 
 pub(crate) fn open(layer: &Layer, client: &SourceClient, token: &str) -> Result<Box<dyn Source>, SourceError> {

@@ -11,9 +11,10 @@ use tilefleet_core::{
 };
 use tokio::sync::SemaphorePermit;
 
-use super::{SourceClient, SourceError, client};
+use super::{SourceClient, SourceError};
 use crate::{
     content::{self, Flaw},
+    limits::Gate,
     tile::Content,
 };
 
@@ -26,6 +27,7 @@ pub(super) struct Server {
     headers: HeaderMap,
     secrets: Vec<String>,
     client: SourceClient,
+    gate: Arc<Gate>,
 }
 
 impl Server {
@@ -59,16 +61,19 @@ impl Server {
         secrets.extend(base.password().map(String::from));
         secrets.extend(used.take().into_iter().filter(|value| Some(value.as_str()) != base.host_str()));
         secrets.retain(|secret| secret.len() >= MIN_SECRET_BYTES);
-        Ok(Self { url, headers, secrets, client: client.clone() })
+        let gate = client.limits.gate(base, url.is_loopback());
+        Ok(Self { url, headers, secrets, client: client.clone(), gate })
     }
 
-    /// `adjust` adds to the request, which already has the source's own headers.
+    /// `adjust` adds to the request, which already has the source's own headers. The request counts
+    /// as under way until the response is dropped.
     pub async fn get(
         &self,
         url: &str,
         adjust: impl FnOnce(RequestBuilder) -> RequestBuilder,
     ) -> Result<Response, SourceError> {
-        client::send(adjust(self.client.get(url, self.url.is_loopback()).headers(self.headers.clone()))).await
+        let request = adjust(self.client.get(url, self.url.is_loopback()).headers(self.headers.clone()));
+        super::client::send(request, &self.gate).await
     }
 
     /// The whole body, and its claim on memory.

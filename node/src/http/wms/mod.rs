@@ -22,12 +22,12 @@ use tilefleet_core::{
 use super::reply;
 use crate::{failure::Failure, layer::LiveLayer, node::Node, tile::Outcome};
 
-/// An exception with its HTTP status. It is never 200, so that no cache in front keeps it.
-struct Refusal(StatusCode, Exception);
+/// An exception with its HTTP status and `Retry-After`. It is never 200, so that no cache in front keeps it.
+struct Refusal(StatusCode, Exception, Option<u64>);
 
 impl From<Exception> for Refusal {
     fn from(exception: Exception) -> Self {
-        Self(StatusCode::BAD_REQUEST, exception)
+        Self(StatusCode::BAD_REQUEST, exception, None)
     }
 }
 
@@ -39,7 +39,7 @@ impl From<InvalidDimension> for Refusal {
 
 impl From<Failure> for Refusal {
     fn from(failure: Failure) -> Self {
-        Self(failure.status(), Exception { code: None, message: failure.to_string() })
+        Self(failure.status(), Exception { code: None, message: failure.to_string() }, failure.retry_after())
     }
 }
 
@@ -88,7 +88,7 @@ fn layer(node: &Node, name: &str) -> Result<Arc<LiveLayer>, Exception> {
     layer.ok_or_else(|| Exception::new("LayerNotDefined", "there is no such layer; the capabilities list them"))
 }
 
-fn report(Refusal(status, Exception { code, message }): &Refusal, version: WmsVersion) -> Response {
+fn report(Refusal(status, Exception { code, message }, retry_after): &Refusal, version: WmsVersion) -> Response {
     let (media_type, start) = match version {
         WmsVersion::V111 => (
             "application/vnd.ogc.se_xml",
@@ -106,7 +106,7 @@ fn report(Refusal(status, Exception { code, message }): &Refusal, version: WmsVe
         "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n{start}\n<ServiceException{code}>{}</ServiceException>\n</ServiceExceptionReport>",
         escape(message),
     );
-    let mut response = reply::error(*status, &document);
+    let mut response = reply::retry_after(reply::error(*status, &document), *retry_after);
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
     response
 }

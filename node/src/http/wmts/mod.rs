@@ -14,6 +14,7 @@ use tilefleet_core::{spec::TileFormat, wms::Query};
 use url::form_urlencoded;
 
 use super::{
+    reply,
     tile::{self, Refusal, TileRequest},
     xml,
 };
@@ -30,6 +31,7 @@ struct Exception {
     code: &'static str,
     locator: Option<String>,
     text: String,
+    retry_after: Option<u64>,
 }
 
 /// A `GetTile`, from either encoding.
@@ -186,7 +188,7 @@ impl From<Refusal> for Exception {
             Refusal::Row(level) => out_of_range("TILEROW", level.z, &level.rows),
             Refusal::Dimension(invalid) => Self::invalid(&invalid.name, invalid.cause),
             Refusal::Retina | Refusal::NotFromSouth | Refusal::Failed(_) => {
-                Self::unlocated(refusal.status(), refusal.to_string())
+                Self { retry_after: refusal.retry_after(), ..Self::unlocated(refusal.status(), refusal.to_string()) }
             }
         }
     }
@@ -194,7 +196,13 @@ impl From<Refusal> for Exception {
 
 impl Exception {
     fn new(code: &'static str, locator: &str, text: impl Into<String>) -> Self {
-        Self { status: StatusCode::BAD_REQUEST, code, locator: Some(locator.into()), text: text.into() }
+        Self {
+            status: StatusCode::BAD_REQUEST,
+            code,
+            locator: Some(locator.into()),
+            text: text.into(),
+            retry_after: None,
+        }
     }
 
     fn invalid(parameter: &str, cause: &str) -> Self {
@@ -202,16 +210,17 @@ impl Exception {
     }
 
     fn unlocated(status: StatusCode, text: impl Into<String>) -> Self {
-        Self { status, code: "NoApplicableCode", locator: None, text: text.into() }
+        Self { status, code: "NoApplicableCode", locator: None, text: text.into(), retry_after: None }
     }
 
     fn report(&self) -> Response {
         let mut attributes = vec![("exceptionCode", self.code)];
         attributes.extend(self.locator.as_deref().map(|locator| ("locator", locator)));
-        xml::error(self.status, |xml| {
+        let response = xml::error(self.status, |xml| {
             xml.element("ExceptionReport", &[("xmlns", OWS), ("version", VERSION), ("xml:lang", "en")], |xml| {
                 xml.element("Exception", &attributes, |xml| xml.text("ExceptionText", &self.text));
             });
-        })
+        });
+        reply::retry_after(response, self.retry_after)
     }
 }

@@ -1,0 +1,108 @@
+//! Leaves a failing source alone, but for probes. It goes by layer, since one broken layer says
+//! little of the others on its server.
+
+use std::time::Duration;
+
+use tilefleet_core::Millis;
+
+use crate::source::SourceError;
+
+/// Clients are turned away once this many different tiles have failed them, with no success between.
+const FAILED_TILES: usize = 10;
+/// And once that has gone on this long, so that one view of a broken place is not enough.
+const FAILING_FOR: Millis = 2000;
+/// Background work stops after this many failures in a row.
+const FAILURES_FOR_BACKGROUND: u32 = 3;
+const FIRST_WAIT: Millis = 1000;
+const LONGEST_WAIT: Millis = 8000;
+/// A failure after a longer gap starts a new run.
+const FORGET_AFTER: Millis = 60_000;
+const MAX_TILES_REMEMBERED: usize = 64;
+
+/// The present run of failures.
+#[derive(Default)]
+pub(crate) struct BackOff {
+    failures: u32,
+    last_failure: Millis,
+    /// Hashes of what clients did not get, and when that began.
+    failed_tiles: Vec<u64>,
+    began: Millis,
+    /// While backing off: when the wait for the next probe began, and its length.
+    wait: Option<(Millis, Millis)>,
+}
+
+impl BackOff {
+    pub fn admit(&mut self, tile: u64, is_urgent: bool, now: Millis) -> Result<(), SourceError> {
+        if !is_urgent {
+            let is_failing = self.failures >= FAILURES_FOR_BACKGROUND && now < self.last_failure + LONGEST_WAIT;
+            return if is_failing || self.wait.is_some() { Err(SourceError::GaveWay) } else { Ok(()) };
+        }
+        let Some((since, length)) = self.wait else { return Ok(()) };
+        // Other tiles get the first chance, so that a broken one cannot take every probe.
+        let due = since + if self.failed_tiles.contains(&tile) { length + length / 2 } else { length };
+        if now < due {
+            return Err(SourceError::BackingOff(Duration::from_millis(due - now)));
+        }
+        self.wait = Some((now, (2 * length).min(LONGEST_WAIT)));
+        Ok(())
+    }
+
+    /// Notes how a fetch ended, and says whether that begins a back-off.
+    pub fn note(&mut self, tile: u64, is_urgent: bool, error: Option<&SourceError>, now: Millis) -> bool {
+        // Any other answer, even a useless one, shows that the server is at work.
+        let has_failed = matches!(
+            error,
+            Some(SourceError::Unreachable(_) | SourceError::Timeout | SourceError::Status(429 | 500..))
+        );
+        if !has_failed || (self.wait.is_none() && now > self.last_failure + FORGET_AFTER) {
+            *self = Self::default();
+        }
+        if !has_failed {
+            return false;
+        }
+        (self.failures, self.last_failure) = (self.failures.saturating_add(1), now);
+        if !is_urgent {
+            return false;
+        }
+        if self.failed_tiles.is_empty() {
+            self.began = now;
+        }
+        if !self.failed_tiles.contains(&tile) {
+            self.failed_tiles.truncate(MAX_TILES_REMEMBERED - 1);
+            self.failed_tiles.insert(0, tile);
+        }
+        let begins = self.wait.is_none() && self.failed_tiles.len() >= FAILED_TILES && now >= self.began + FAILING_FOR;
+        if begins {
+            self.wait = Some((now, FIRST_WAIT));
+        }
+        begins
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FAILURE: Option<&SourceError> = Some(&SourceError::Status(503));
+
+    #[test]
+    fn one_tile_one_burst_or_prefetches_alone_stop_only_background_work() {
+        for (tiles, gap, is_urgent) in [(1, 1000, true), (100, 1, true), (100, 1000, false)] {
+            let mut back_off = BackOff::default();
+            assert!((0..100).all(|index| !back_off.note(index % tiles, is_urgent, FAILURE, index * gap)));
+            assert_eq!(back_off.admit(0, true, 100 * gap), Ok(()));
+            assert_eq!(back_off.admit(0, false, 100 * gap), Err(SourceError::GaveWay));
+        }
+    }
+
+    #[test]
+    fn probes_grow_rarer_and_one_success_ends_it() {
+        let mut back_off = BackOff::default();
+        assert_eq!((0..10).position(|tile| back_off.note(tile, true, FAILURE, tile * 1000)), Some(9));
+        let probes: Vec<_> = (9000..33_000).filter(|now| back_off.admit(*now, true, *now).is_ok()).collect();
+        assert_eq!(probes, [10_000, 12_000, 16_000, 24_000, 32_000]);
+        assert!(back_off.admit(0, true, 40_000).is_err() && back_off.admit(77, true, 40_000).is_ok());
+        back_off.note(77, true, None, 40_001);
+        assert_eq!(back_off.admit(0, false, 40_001), Ok(()));
+    }
+}

@@ -54,19 +54,20 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         Some(IpAddr::V6(_)) => IpAddr::from(Ipv6Addr::UNSPECIFIED),
         _ => Ipv4Addr::UNSPECIFIED.into(),
     };
+    let listen = args.listen.unwrap_or((everywhere, 7878).into());
     let node = RunningNode::start(NodeOptions {
         name: args.name,
         pool: args.pool,
         capacity: args.capacity,
         token: std::env::var(TOKEN_VARIABLE).ok().with_context(|| format!("{TOKEN_VARIABLE} must be set"))?,
         settings: wire::decode(&settings).with_context(|| format!("cannot use {file}"))?,
-        listen: args.listen.unwrap_or((everywhere, 7878).into()),
+        listen,
         admin_listen: args.admin_listen.unwrap_or((everywhere, 7879).into()),
         advertise: args.advertise,
         peers: args.peers,
         roster: None,
     })?;
-    tracing::info!(node = node.name(), tiles = %node.tiles(), admin = %node.admin(), "listening");
+    tracing::info!(node = node.name(), tiles = %SocketAddr::new(listen.ip(), node.tiles().port()), admin = %node.admin(), "listening");
     stopped.await;
     tracing::info!("stopping");
     node.leave(args.drain_delay).await;

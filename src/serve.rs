@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 use tilefleet_core::{
     settings::Source,
     spec::{Cluster, TileFormat},
+    url_template::{TemplateError, expand},
 };
 
 use crate::{
@@ -53,11 +54,13 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     };
     // A pod gets its variables later. Here they are all known, so a missing one is worth stopping for.
     for (index, layer) in cluster.settings.layers.iter().enumerate() {
-        if let Some(endpoint) = layer.source.endpoint() {
-            endpoint
-                .url
-                .bind(|name| std::env::var(name).ok())
-                .with_context(|| format!("spec.layers[{index}].source: the URL"))?;
+        let Some(endpoint) = layer.source.endpoint() else { continue };
+        let (field, variable) = (format!("spec.layers[{index}].source"), |name: &str| std::env::var(name).ok());
+        endpoint.url.bind(variable).map_err(|cause| anyhow!("{field}: the URL {cause}"))?;
+        for (header, value) in &endpoint.headers {
+            if let (_, Some(name)) = expand(value, variable)? {
+                return Err(anyhow!("{field}: the header {header} {}", TemplateError::Unset(name)));
+            }
         }
     }
     let stopped = crate::signal::stopped();

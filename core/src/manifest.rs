@@ -33,8 +33,10 @@ pub fn read(bytes: &[u8]) -> Result<Vec<Document>, ManifestError> {
     if bytes.len() > MAX_MANIFEST_BYTES {
         return Err(ManifestError::TooLarge);
     }
+    // Many layers may share one anchor. The limits on what aliases expand to still hold.
+    let budget = serde_saphyr::budget! { enforce_alias_anchor_ratio: false };
     // No snippet: the lines around a fault may hold credentials.
-    let options = serde_saphyr::options! { with_snippet: false };
+    let options = serde_saphyr::options! { with_snippet: false, budget: budget };
     let documents: Vec<Value> = serde_saphyr::from_str_multiple_with_options(&decode(bytes)?, options)
         .map_err(|error| ManifestError::Syntax(error.to_string()))?;
     let ours: Vec<_> = (documents.into_iter())

@@ -149,6 +149,9 @@ pub struct Endpoint {
     /// Values may hold `${NAME}`s.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub headers: BTreeMap<String, String>,
+    /// The plain `env` values that are already filled into those two, since they may be credentials.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub filled: Vec<String>,
 }
 
 impl std::fmt::Debug for Endpoint {

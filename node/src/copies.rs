@@ -60,7 +60,7 @@ impl Node {
     async fn make_copy(&self, view: &View, key: TileKey) {
         tokio::task::coop::consume_budget().await;
         let Some(layer) = view.layer_of(key) else { return };
-        if let Some(tile) = self.store.get(key) {
+        if let Some(tile) = self.fresh_tile(layer, key, clock::now()) {
             return self.keep_copy(key, tile);
         }
         let home = view.home(key, &layer.settings, &[]);

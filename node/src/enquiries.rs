@@ -15,13 +15,11 @@ use crate::{
 };
 
 impl Node {
-    /// `query` is the request as it came, which a peer reads for itself.
     pub async fn enquire(
         &self,
         layer: &LiveLayer,
         enquiry: &Enquiry,
         dimensions: &Dimensions,
-        query: &str,
     ) -> Result<Forwarded, Failure> {
         let mut result = self.enquire_here(layer, enquiry, dimensions).await;
         let view = self.view.load_full();
@@ -32,7 +30,7 @@ impl Node {
             let Some(home) = view.home(anywhere, &layer.settings, &tried) else { break };
             tried.push(home);
             if let Some(peer) = view.peer(home) {
-                result = self.forward_to(peer, layer, query).await;
+                result = self.forward_to(peer, layer, &enquiry.query(dimensions)).await;
             }
         }
         result.map_err(|home| home.failure)

@@ -15,6 +15,8 @@ pub(crate) enum Failure {
     Relayed { status: StatusCode, message: Arc<str>, retry_after: Option<u64> },
     #[error("too many tiles are being fetched")]
     Busy,
+    #[error("too many large replies are waiting to be read")]
+    OutboxFull,
     #[error("no node that can reach the layer's source is up")]
     NoHome,
     #[error("the layer is changing, and its home has other settings")]
@@ -28,7 +30,7 @@ impl Failure {
             Self::Source(error) if error.reason_withheld().is_some() => StatusCode::SERVICE_UNAVAILABLE,
             Self::Source(_) => StatusCode::BAD_GATEWAY,
             Self::Relayed { status, .. } => *status,
-            Self::Busy | Self::NoHome | Self::UnknownLayer => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Busy | Self::OutboxFull | Self::NoHome | Self::UnknownLayer => StatusCode::SERVICE_UNAVAILABLE,
         }
     }
 

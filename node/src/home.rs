@@ -64,7 +64,8 @@ impl Node {
         self.traffic.count_held();
         self.store.touch(key, now);
         // Nobody should wait out the timeout of a source that hangs while there is a tile to give.
-        let at_once = if layer.is_hanging.load(Relaxed) { State::LastResort } else { State::Stale };
+        let is_hanging = layer.back_off.lock().is_hanging(layer.settings.source.timeout(), now);
+        let at_once = if is_hanging { State::LastResort } else { State::Stale };
         let stale = self.stale_answer(layer, key, at_once);
 
         let flight_key = layer.flight_key(subject);
@@ -106,7 +107,8 @@ impl Node {
             }
         }
         let try_next = self.is_at_fault(layer, &failure);
-        self.stale_answer(layer, key, State::LastResort).ok_or(HomeFailure { failure, try_next })
+        let stale = self.stale_answer(layer, key, State::LastResort);
+        stale.map(|stale| Answer { try_next, ..stale }).ok_or(HomeFailure { failure, try_next })
     }
 
     /// The held tile, if it is in no worse a state than `worst`.
@@ -118,7 +120,7 @@ impl Node {
     }
 
     pub fn answer(&self, key: TileKey, tile: Arc<Tile>, outcome: Outcome) -> Answer {
-        Answer { key, tile, outcome, holder: self.name_header.clone() }
+        Answer { key, tile, outcome, holder: self.name_header.clone(), try_next: false }
     }
 
     /// Whether another node may succeed where this one failed. The tile server in a pod stops with it.

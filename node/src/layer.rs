@@ -1,10 +1,7 @@
 //! A layer at work: its source, and what it offers clients.
 
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64},
-    },
+    sync::{Arc, atomic::AtomicU64},
     time::Duration,
 };
 
@@ -45,8 +42,6 @@ pub(crate) struct LiveLayer {
     pub turns: Semaphore,
     pub back_off: Mutex<BackOff>,
     pub prefetches: Mutex<Queue>,
-    /// Whether the last fetch timed out.
-    pub is_hanging: AtomicBool,
     /// The Unix second of the last failure that was logged.
     pub last_warning: AtomicU64,
     offer: ArcSwapOption<Offer>,
@@ -128,7 +123,6 @@ impl LiveLayer {
             turns: Semaphore::new(MAX_LAYER_FETCHES),
             back_off: Mutex::default(),
             prefetches: Mutex::default(),
-            is_hanging: AtomicBool::new(false),
             last_warning: AtomicU64::new(0),
             offer: ArcSwapOption::empty(),
         }

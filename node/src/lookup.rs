@@ -86,7 +86,7 @@ impl Node {
             return Ok(self.relay(view, key, answer));
         }
 
-        let mut tried = Vec::new();
+        let (mut tried, mut stale) = (Vec::new(), None);
         let mut last = HomeFailure::local(Failure::NoHome);
         while let Some(member) = home.filter(|_| last.try_next && tried.len() < MAX_HOMES) {
             let result = match view.peer(member) {
@@ -95,6 +95,7 @@ impl Node {
                     .map(|answer| answer.map(|answer| self.relay(view, key, answer))),
             };
             match result {
+                Ok(Some(answer)) if answer.try_next => stale = stale.or(Some(answer)),
                 Ok(Some(answer)) => return Ok(answer),
                 // That a further home is down says less than what an earlier one found.
                 Ok(None) | Err(HomeFailure { failure: Failure::NoHome, .. }) => {}
@@ -106,9 +107,12 @@ impl Node {
 
         let has_tried_itself = view.me.is_some_and(|me| tried.contains(&me));
         if last.try_next && !has_tried_itself && layer.settings.is_homed_in(&self.pool) {
-            return self.answer_as_home(layer, subject, keeping).await.map_err(|home| home.failure);
+            match self.answer_as_home(layer, subject, keeping).await {
+                Ok(answer) => return Ok(answer),
+                Err(failure) => last = failure,
+            }
         }
-        self.stale_answer(layer, key, State::LastResort).ok_or(last.failure)
+        stale.or_else(|| self.stale_answer(layer, key, State::LastResort)).ok_or(last.failure)
     }
 
     /// Keeps a peer's tile only as a planned copy: otherwise every node would fill with the same ones.

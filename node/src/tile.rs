@@ -133,6 +133,8 @@ pub(crate) struct Answer {
     pub outcome: Outcome,
     /// The name of the node that held or fetched it.
     pub holder: HeaderValue,
+    /// Whether it is stale through a fault of that node alone, so that the next home may do better.
+    pub try_next: bool,
 }
 
 #[cfg(test)]

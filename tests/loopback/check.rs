@@ -138,3 +138,12 @@ async fn every_example_cluster_is_valid() {
         assert!(output.status.success(), "{output:?}");
     }
 }
+
+#[tokio::test]
+async fn many_layers_may_share_one_anchor() {
+    let more: Vec<_> = (0..200).map(|number| format!("    - {{<<: *first, name: l{number}}}\n")).collect();
+    let manifest =
+        edited("- name: streets", "- &first\n      name: streets").replace("  pools:", &(more.concat() + "  pools:"));
+    let output = run(&CHECK, manifest.as_bytes()).await;
+    assert!(output.status.success(), "{output:?}");
+}

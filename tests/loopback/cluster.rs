@@ -86,3 +86,21 @@ async fn a_node_stays_within_its_capacity_under_either_policy() {
         assert!((48 << 10..=64 << 10).contains(&served.nodes[0].status().await.used_bytes), "too large to keep");
     }
 }
+
+#[tokio::test]
+async fn a_copy_on_a_node_that_no_client_enters_is_renewed_when_it_expires() {
+    let source = Source::start().await;
+    let pools = json!([{"name": "home", "cacheCapacity": "8Mi"}, {"name": "edge", "cacheCapacity": "8Mi"}]);
+    let fields = json!({"pools": pools, "replication": {"window": "300ms"}});
+    let served = Served::spec(&spec(&[layer(&source, &json!({"ttl": "2s", "pools": ["home"]}))], &fields), &[]).await;
+    let (home, edge) = (&served.nodes[0], &served.nodes[1]);
+    let key = format!("/v1/tiles/copy/{}/0/0/0", home.plan().await.settings.layers[0].id);
+    for version in ["first", "second"] {
+        source.answer_with(move |_| png(version));
+        eventually("the edge holds it fresh", async || {
+            join_all((0..5).map(|_| home.get("map/0/0/0.png"))).await;
+            edge.call(axum::http::Method::GET, &key, Vec::new()).await.body == png(version)
+        })
+        .await;
+    }
+}

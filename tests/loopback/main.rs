@@ -14,5 +14,6 @@ mod protocols;
 mod replay;
 mod serving;
 mod sources;
+mod strain;
 mod support;
 mod wms;

@@ -165,7 +165,7 @@ async fn a_burst_over_three_nodes_is_one_fetch_though_the_first_client_hangs_up(
     // Each node takes a turn as the first client's, so it is both the home and not.
     for (x, first) in served.nodes.iter().enumerate() {
         let tile = format!("map/2/{x}/0.png");
-        let mut quitter = TcpStream::connect(first.tiles.trim_start_matches("http://")).await.unwrap();
+        let mut quitter = TcpStream::connect(first.address()).await.unwrap();
         quitter.write_all(format!("GET /tiles/{tile} HTTP/1.1\r\nHost: t\r\n\r\n").as_bytes()).await.unwrap();
         eventually("the fetch begins", async || source.fetches() > x).await;
         drop(quitter);

@@ -232,7 +232,7 @@ async fn layers_are_stacked_in_order_on_the_background() {
 #[tokio::test]
 async fn what_lies_outside_a_layer_is_blank_or_refused_without_asking_the_source() {
     let (source, served) = serve(json!({}), json!({"bounds": [5.9, 45.8, 10.5, 47.8], "minZoom": 5})).await;
-    for area in [B, moved(B, 1e4)] {
+    for area in [B, moved(B, 1e4), moved(mercator_tile(3, 4, 2), 1e5)] {
         assert!(
             Picture::decode(&get_map(&served.nodes[0], &bbox(area)).await.body)
                 .pixels
@@ -290,4 +290,31 @@ async fn enquiries_pass_through_a_node_that_reaches_the_source_and_give_no_key_a
     let reply = get_map(&served.nodes[0], info).await;
     reply.assert_error(502, "credentials");
     assert!(!reply.whole().contains("sesame"));
+}
+
+#[tokio::test]
+async fn an_enquirys_answer_may_name_the_sources_host_but_none_of_its_keys() {
+    let source = Source::start().await;
+    let wms = json!({"url": "http://me:open-up@${HOST}/${INSTANCE}/wms?appid=literal-key&map=rivers"});
+    let env = json!({"env": [{"name": "INSTANCE", "value": "instance-key"}]});
+    let host = source.address.to_string();
+    let served = Served::spec(&spec(&[wms_layer(&source, &wms, &json!({}))], &env), &[("HOST", &host)]).await;
+    for (answer, status) in [
+        (format!("http://{host}/schema?map=rivers"), 200),
+        ("/instance-key/".into(), 502),
+        ("?appid=literal-key".into(), 502),
+        ("Basic bWU6b3Blbi11cA==".into(), 502),
+    ] {
+        source.answer_with(move |_| answer.clone());
+        assert_eq!(get_map(&served.nodes[0], "REQUEST=GetLegendGraphic&LAYER=map").await.status, status);
+    }
+}
+
+#[tokio::test]
+async fn a_metatile_may_be_larger_than_a_tile() {
+    let (source, served) = serve(json!({"metatile": 6}), json!({})).await;
+    let mut block = Picture { size: [1600; 2], pixels: vec![255; 1600 * 1600 * 4] }.encode();
+    block.resize(10 << 20, 0);
+    source.answer_with(move |_| block.clone());
+    assert_eq!(served.nodes[0].get("map/10/161/391.png").await.status, 200);
 }

@@ -34,6 +34,8 @@ pub enum TemplateError {
     NotATileUrl,
     #[error("has a ${{...}} whose name is not letters, digits and underscores")]
     VariableName,
+    #[error("has $(NAME), which only Kubernetes expands; write ${{NAME}}")]
+    Parentheses,
     #[error("may not use the cluster's token")]
     Token,
     #[error("needs the environment variable {0}, which is not set")]
@@ -109,6 +111,9 @@ impl UrlTemplate {
 
     fn parse(text: &str) -> Result<Self, TemplateError> {
         let text = text.trim();
+        if text.contains("$(") {
+            return Err(TemplateError::Parentheses);
+        }
         if text.len() > MAX_LENGTH { Err(TemplateError::TooLong) } else { split(text).map(Self) }
     }
 

@@ -43,6 +43,7 @@ fn each_fault_has_its_cause() {
         ("http://h{z}/{x}/{y}", Misplaced),
         ("http://h/#{z}/{x}/{y}", Misplaced),
         ("http://h/{quadkey}?${TILEFLEET_TOKEN}", Token),
+        ("http://h/{quadkey}?$(KEY)", Parentheses),
         ("http://h/{quadkey}?${a b}", VariableName),
         ("http://h/{quadkey}?${OTHER}", Unset("OTHER".into())),
         ("http://${V}/{quadkey}", NotAHost("V".into())),

@@ -1,7 +1,7 @@
 //! The requests that are passed on to a WMS source and never stored.
 
 use super::{Exception, MAX_IMAGE_SIDE, Query, View, requested_version};
-use crate::{settings::WmsSource, spec::WmsVersion};
+use crate::{settings::WmsSource, spec::WmsVersion, subject::Dimensions};
 
 const MAX_FEATURES: u32 = 1000;
 
@@ -69,27 +69,37 @@ impl Enquiry {
 
     /// The request as the source takes it, but for `SERVICE` and `VERSION`.
     pub fn parameters(&self, source: &WmsSource) -> Vec<(&'static str, String)> {
+        self.written(source.version, &source.layers, &source.styles)
+    }
+
+    /// A short query that `parse` reads back as this enquiry.
+    pub fn query(&self, dimensions: &Dimensions) -> String {
+        let parameters = self.written(WmsVersion::V111, std::slice::from_ref(&self.layer), &[]);
+        url::form_urlencoded::Serializer::new(String::new()).extend_pairs(parameters).extend_pairs(dimensions).finish()
+    }
+
+    fn written(&self, version: WmsVersion, layers: &[String], styles: &[String]) -> Vec<(&'static str, String)> {
         let format = |default: &str| self.format.clone().unwrap_or_else(|| default.into());
         match self.kind {
             Kind::FeatureInfo { view, pixel: [x, y], count } => {
-                let [x_key, y_key] = if source.version == WmsVersion::V111 { ["X", "Y"] } else { ["I", "J"] };
+                let [x_key, y_key] = if version == WmsVersion::V111 { ["X", "Y"] } else { ["I", "J"] };
                 let own = [
                     ("REQUEST", "GetFeatureInfo".into()),
-                    ("LAYERS", source.layers.join(",")),
-                    ("QUERY_LAYERS", source.layers.join(",")),
+                    ("LAYERS", layers.join(",")),
+                    ("QUERY_LAYERS", layers.join(",")),
                     ("INFO_FORMAT", format("text/plain")),
                     ("FEATURE_COUNT", count.to_string()),
                     (x_key, x.to_string()),
                     (y_key, y.to_string()),
                 ];
-                own.into_iter().chain(view.parameters(source.version)).collect()
+                own.into_iter().chain(view.parameters(version)).collect()
             }
             // A legend is of one layer, so it is the top one's.
             Kind::Legend { size: [width, height], scale } => [
                 ("REQUEST", Some("GetLegendGraphic".into())),
-                ("SLD_VERSION", (source.version == WmsVersion::V130).then(|| "1.1.0".into())),
-                ("LAYER", source.layers.last().cloned()),
-                ("STYLE", source.styles.last().cloned()),
+                ("SLD_VERSION", (version == WmsVersion::V130).then(|| "1.1.0".into())),
+                ("LAYER", layers.last().cloned()),
+                ("STYLE", styles.last().cloned()),
                 ("FORMAT", Some(format("image/png"))),
                 ("WIDTH", width.map(|width| width.to_string())),
                 ("HEIGHT", height.map(|height| height.to_string())),

@@ -57,6 +57,9 @@ fn unpack(body: Vec<u8>, outer: Compression, format: TileFormat) -> Result<Optio
         None => (plain, (outer == Compression::Gzip).then_some(body)),
     };
     let gzipped = (!format.is_raster()).then(|| gzipped.unwrap_or_else(|| compression::gzip(&plain)));
+    if gzipped.as_ref().unwrap_or(&plain).len() > MAX_TILE_BYTES {
+        return Err(Flaw::TooLarge);
+    }
     describe(plain, gzipped, format)
 }
 
@@ -65,8 +68,7 @@ fn describe(plain: Vec<u8>, gzipped: Option<Vec<u8>>, format: TileFormat) -> Res
         return Ok(None);
     }
     let format = if format.is_raster() { sniff::image(&plain)? } else { sniff::vector_tile(&plain)? };
-    let content = tagged(plain, gzipped, format);
-    if content.body.len() > MAX_TILE_BYTES { Err(Flaw::TooLarge) } else { Ok(Some(content)) }
+    Ok(Some(tagged(plain, gzipped, format)))
 }
 
 /// An image that this node encoded.

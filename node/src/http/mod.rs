@@ -4,6 +4,7 @@ mod address;
 pub(crate) mod admin;
 mod catalog;
 mod listing;
+mod outbox;
 mod peer;
 pub(crate) mod public;
 pub(crate) mod reply;

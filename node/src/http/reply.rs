@@ -7,6 +7,7 @@ use axum::{
 };
 use tilefleet_core::spec::EmptyTile;
 
+use super::outbox;
 use crate::{
     layer::LiveLayer,
     raster,
@@ -30,7 +31,7 @@ pub(super) async fn tile(layer: &LiveLayer, blank: (EmptyTile, u32), answer: Ans
         (None, (EmptyTile::NoContent, _)) => return respond(StatusCode::NO_CONTENT, headers, Body::empty()),
         (None, (EmptyTile::NotFound, _)) => return respond(StatusCode::NOT_FOUND, headers, Body::empty()),
     };
-    content(headers, stored, request).await
+    content(headers, stored, answer.outcome == Outcome::Hit, request).await
 }
 
 pub(super) fn cache_headers(layer: &LiveLayer, outcome: Outcome, holder: HeaderValue, is_empty: bool) -> HeaderMap {
@@ -46,7 +47,13 @@ pub(super) fn cache_headers(layer: &LiveLayer, outcome: Outcome, holder: HeaderV
     headers
 }
 
-pub(super) async fn content(mut headers: HeaderMap, content: &Content, request: &HeaderMap) -> Response {
+/// `is_stored` says that the body is in the store, where it is counted already.
+pub(super) async fn content(
+    mut headers: HeaderMap,
+    content: &Content,
+    is_stored: bool,
+    request: &HeaderMap,
+) -> Response {
     let must_gunzip = content.is_gzipped && !accepts_gzip(request);
     let etag = if must_gunzip { content.plain_etag() } else { content.etag.clone() };
     let is_held = is_held(request, etag.as_bytes());
@@ -59,16 +66,19 @@ pub(super) async fn content(mut headers: HeaderMap, content: &Content, request: 
     }
 
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content.format.media_type()));
-    if must_gunzip {
-        return match Box::pin(content.gunzipped()).await {
-            Ok(body) => respond(StatusCode::OK, headers, body.into()),
-            Err(flaw) => error(StatusCode::BAD_GATEWAY, &SourceError::Body(flaw).to_string()),
-        };
+    let body = if must_gunzip {
+        let plain = Box::pin(content.gunzipped()).await;
+        plain.map_err(|flaw| SourceError::Body(flaw).into()).and_then(outbox::counted)
+    } else {
+        headers.extend(
+            content.is_gzipped.then_some((header::CONTENT_ENCODING, const { HeaderValue::from_static("gzip") })),
+        );
+        if is_stored { Ok(content.body.clone()) } else { outbox::counted(content.body.clone()) }
+    };
+    match body {
+        Ok(body) => respond(StatusCode::OK, headers, body.into()),
+        Err(failure) => error(failure.status(), &failure.to_string()),
     }
-    if content.is_gzipped {
-        headers.insert(header::CONTENT_ENCODING, const { HeaderValue::from_static("gzip") });
-    }
-    respond(StatusCode::OK, headers, content.body.clone().into())
 }
 
 pub(super) fn error(status: StatusCode, message: &str) -> Response {

@@ -9,6 +9,7 @@ use hyper_util::{
     server::graceful::GracefulShutdown,
 };
 use tokio::{net::TcpListener, sync::Semaphore};
+use tokio_io_timeout::TimeoutWriter;
 use tokio_util::sync::CancellationToken;
 
 /// On each port. Further clients wait in the kernel's queue.
@@ -17,6 +18,8 @@ const MAX_CONNECTIONS: usize = 16_384;
 const MAX_HEAD_BYTES: usize = 64 << 10;
 /// Above the 60 s for which most load balancers keep a connection, so that they close it first.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
+/// A client that takes nothing of its reply for this long is cut off.
+const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(crate) async fn serve<F>(
     listener: TcpListener,
@@ -40,9 +43,11 @@ pub(crate) async fn serve<F>(
             }
         };
         let _ = stream.set_nodelay(true);
+        let mut stream = TimeoutWriter::new(stream);
+        stream.set_timeout(Some(STALL_TIMEOUT));
         let answer = answer.clone();
         let service = service_fn(move |request| futures::FutureExt::map(answer(request), Ok::<_, Infallible>));
-        let connection = shutdown.watch(http.serve_connection(TokioIo::new(stream), service));
+        let connection = shutdown.watch(http.serve_connection(TokioIo::new(Box::pin(stream)), service));
         tokio::spawn(async move {
             // Clients hang up all the time, and that is no news.
             let _ = connection.await;

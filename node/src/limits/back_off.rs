@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tilefleet_core::Millis;
 
-use crate::source::SourceError;
+use crate::source::{CONNECT_TIMED_OUT, SourceError};
 
 /// Clients are turned away once this many different tiles have failed them, with no success between.
 const FAILED_TILES: usize = 10;
@@ -23,6 +23,8 @@ const MAX_TILES_REMEMBERED: usize = 64;
 #[derive(Default)]
 pub(crate) struct BackOff {
     failures: u32,
+    /// How many of them kept a request waiting until a timeout.
+    stalls: u32,
     last_failure: Millis,
     /// Hashes of what clients did not get, and when that began.
     failed_tiles: Vec<u64>,
@@ -47,12 +49,22 @@ impl BackOff {
         Ok(())
     }
 
+    /// Whether the last fetches timed out, and lately enough that one begun since may still be waiting.
+    pub fn is_hanging(&self, timeout: Duration, now: Millis) -> bool {
+        self.stalls >= 2 && now < self.last_failure + timeout.as_millis() as Millis + LONGEST_WAIT
+    }
+
     /// Notes how a fetch ended, and says whether that begins a back-off.
     pub fn note(&mut self, tile: u64, is_urgent: bool, error: Option<&SourceError>, now: Millis) -> bool {
         // Any other answer, even a useless one, shows that the server is at work.
         let has_failed = matches!(
             error,
-            Some(SourceError::Unreachable(_) | SourceError::Timeout | SourceError::Status(429 | 500..))
+            Some(
+                SourceError::Unreachable(_)
+                    | SourceError::Dropped
+                    | SourceError::Timeout
+                    | SourceError::Status(429 | 500..)
+            )
         );
         if !has_failed || (self.wait.is_none() && now > self.last_failure + FORGET_AFTER) {
             *self = Self::default();
@@ -60,6 +72,8 @@ impl BackOff {
         if !has_failed {
             return false;
         }
+        let is_stall = error.is_some_and(|error| [SourceError::Timeout, CONNECT_TIMED_OUT].contains(error));
+        self.stalls = if is_stall { self.stalls.saturating_add(1) } else { 0 };
         (self.failures, self.last_failure) = (self.failures.saturating_add(1), now);
         if !is_urgent {
             return false;

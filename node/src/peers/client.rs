@@ -8,6 +8,7 @@ use tilefleet_core::{
     tile::TileKey,
     wire::{self, Plan},
 };
+use tokio::sync::Semaphore;
 
 use super::{
     Ask, Peer,
@@ -29,6 +30,8 @@ const HEARTBEAT_TIMEOUT: Duration = Duration::from_millis(1500);
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(5);
 /// A heartbeat, or what stands before a tile in a parcel.
 const MAX_DESCRIPTION_BYTES: usize = 4096;
+
+static LARGE_BODIES: Semaphore = Semaphore::const_new(wire::MAX_DOCUMENT_BYTES);
 
 pub(crate) struct PeerClient(Client);
 
@@ -155,6 +158,8 @@ impl Node {
 async fn read(response: &mut Response, limit: usize) -> Option<Vec<u8>> {
     // A node always says the length, and the HTTP library holds it to that.
     let length = usize::try_from(response.content_length()?).ok().filter(|length| *length <= limit)?;
+    // Any number of small bodies is bounded by the limit on connections. Large ones take turns.
+    let _claim = if length > 64 << 10 { LARGE_BODIES.acquire_many(length as u32).await.ok() } else { None };
     let mut body = Vec::with_capacity(length);
     while let Some(chunk) = response.chunk().await.ok()? {
         body.extend_from_slice(&chunk);

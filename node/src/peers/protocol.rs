@@ -37,7 +37,7 @@ const AGE_MS: HeaderName = HeaderName::from_static("tile-age-ms");
 /// The entry that answered, where that is not the one asked for.
 const ALIAS: HeaderName = HeaderName::from_static("tile-alias");
 const HOLDER: HeaderName = HeaderName::from_static("tile-holder");
-/// On a failure: `final`, `try-next` or `unknown-layer`.
+/// On a failure: `final`, `try-next` or `unknown-layer`. A stale tile may come with `try-next`.
 const ADVICE: HeaderName = HeaderName::from_static("tile-advice");
 pub(crate) const LOAD: HeaderName = HeaderName::from_static("node-load");
 
@@ -128,7 +128,7 @@ pub(super) fn decode_failure(status: StatusCode, headers: &HeaderMap, body: &[u8
 }
 
 pub(crate) fn encode(reply: Reply, asked: TileKey, now: Millis) -> Response {
-    let Answer { key, tile, outcome, holder } = match reply {
+    let Answer { key, tile, outcome, holder, try_next } = match reply {
         Ok(Some(answer)) => answer,
         Ok(None) => return StatusCode::NOT_FOUND.into_response(),
         Err(failure) => return encode_failure(&failure),
@@ -138,6 +138,7 @@ pub(crate) fn encode(reply: Reply, asked: TileKey, now: Millis) -> Response {
     let headers = response.headers_mut();
     headers.insert(OUTCOME, outcome.header());
     headers.insert(HOLDER, holder);
+    headers.extend(try_next.then_some((ADVICE, const { HeaderValue::from_static("try-next") })));
     headers.insert(AGE_MS, now.saturating_sub(tile.fetched_at).into());
     headers
         .extend((key != asked).then(|| HeaderValue::try_from(key.to_string()).ok()).flatten().map(|key| (ALIAS, key)));
@@ -173,5 +174,11 @@ pub(super) fn decode(headers: &HeaderMap, body: Vec<u8>, asked: TileKey, now: Mi
     let tile =
         Tile { content, fetched_at: now.saturating_sub(text(AGE_MS)?.parse().ok()?), validator: None, prefetch: None };
     let key = text(ALIAS).map_or(Some(asked), |alias| alias.parse().ok())?;
-    Some(Answer { key, tile: Arc::new(tile), outcome, holder: headers.get(HOLDER)?.clone() })
+    Some(Answer {
+        key,
+        tile: Arc::new(tile),
+        outcome,
+        holder: headers.get(HOLDER)?.clone(),
+        try_next: headers.contains_key(ADVICE),
+    })
 }

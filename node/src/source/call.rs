@@ -59,7 +59,6 @@ impl Node {
             return Ok(result?);
         }
         let is_timeout = error == Some(&SourceError::Timeout);
-        layer.is_hanging.store(is_timeout, Relaxed);
         layer
             .metrics
             .count_fetch(result.as_ref().map_or(if is_timeout { "timeout" } else { "error" }, label), busy_for());

@@ -4,34 +4,29 @@ use std::{
     error::Error,
     io,
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use reqwest::{Client, ClientBuilder, RequestBuilder, Response, Url, header::LOCATION, redirect};
 use tilefleet_core::settings::Source;
-use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::SourceError;
-use crate::{
-    content::{Flaw, MAX_TILE_BYTES},
-    limits::{Errand, Gate, Limits, retry_after},
-};
+use super::{SourceError, bodies::Bodies};
+use crate::limits::{Errand, Gate, Limits, retry_after};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REDIRECTS: usize = 5;
 /// How often one request is sent again after a `Retry-After`.
 const MAX_PAUSES: usize = 2;
-/// A body up to this size is read at once. Their number is bounded by the limit on fetches.
-const SMALL_BODY_BYTES: usize = 64 << 10;
-/// The memory that larger bodies share while they are read.
-const LARGE_BODIES_BYTES: usize = 4 * MAX_TILE_BYTES;
+/// A kept connection that the server has closed fails within this. One that breaks later was at work.
+const CLOSED_WITHIN: Duration = Duration::from_millis(100);
+pub(crate) const CONNECT_TIMED_OUT: SourceError = SourceError::Unreachable("connecting timed out");
 
 #[derive(Clone)]
 pub(crate) struct SourceClient {
     /// Follows `HTTP_PROXY` and its kin.
     remote: Client,
     loopback: Client,
-    room: Arc<Semaphore>,
+    pub(super) bodies: Arc<Bodies>,
     pub(super) limits: Arc<Limits>,
 }
 
@@ -40,36 +35,13 @@ impl SourceClient {
         Ok(Self {
             remote: build(|builder| builder)?,
             loopback: build(ClientBuilder::no_proxy)?,
-            room: Arc::new(Semaphore::new(LARGE_BODIES_BYTES)),
+            bodies: Arc::new(Bodies::new()),
             limits,
         })
     }
 
     pub(super) fn get(&self, url: &str, is_loopback: bool) -> RequestBuilder {
         if is_loopback { self.loopback.get(url) } else { self.remote.get(url) }
-    }
-
-    /// The whole body, and its claim on memory. The claim is made once, for all that the body may
-    /// come to, so that half-read bodies cannot hold each other up for good.
-    pub(super) async fn read(&self, mut response: Response) -> Result<(Vec<u8>, Option<SemaphorePermit<'_>>), Flaw> {
-        let announced = response.content_length().map(|length| usize::try_from(length).unwrap_or(usize::MAX));
-        let most = announced.unwrap_or(MAX_TILE_BYTES);
-        if most > MAX_TILE_BYTES {
-            return Err(Flaw::TooLarge);
-        }
-        let (mut body, mut room) = (Vec::with_capacity(most.min(SMALL_BODY_BYTES)), None);
-        while let Some(chunk) = response.chunk().await.map_err(|_| Flaw::CutOff)? {
-            let length = body.len() + chunk.len();
-            if length > most {
-                return Err(Flaw::TooLarge);
-            }
-            if length > SMALL_BODY_BYTES && room.is_none() {
-                room = self.room.acquire_many(most as u32).await.ok();
-                body.reserve_exact(announced.unwrap_or(length) - body.len());
-            }
-            body.extend_from_slice(&chunk);
-        }
-        Ok((body, room))
     }
 }
 
@@ -102,10 +74,16 @@ pub(super) async fn send(request: RequestBuilder, gate: &Arc<Gate>) -> Result<Re
     let (mut redirects, mut pauses, mut has_broken) = (0, 0, false);
     loop {
         let turn = errand.wait(gate.turn(&errand)).await??;
+        let start = Instant::now();
         let mut response = match client.execute(request.try_clone().expect("a GET has no body")).await {
             Ok(response) => response,
             // A server may close a kept connection just as we use it (RFC 9112, 9.3.1).
-            Err(error) if !error.is_connect() && !std::mem::replace(&mut has_broken, true) => continue,
+            Err(error) if !error.is_connect() && !has_broken && start.elapsed() < CLOSED_WITHIN => {
+                has_broken = true;
+                continue;
+            }
+            // If the second try finds the server gone, this request may be what ended it.
+            Err(error) if has_broken || !error.is_connect() => return Err(SourceError::Dropped),
             Err(error) => return Err(explain(&error)),
         };
         let is_redirect = matches!(response.status().as_u16(), 301..=303 | 307 | 308);
@@ -135,9 +113,8 @@ fn explain(error: &reqwest::Error) -> SourceError {
         .any(|cause| cause.downcast_ref::<io::Error>().is_some_and(|io| io.kind() == io::ErrorKind::ConnectionRefused));
     let mentions = |word: &str| causes().any(|cause| cause.to_string().contains(word));
     SourceError::Unreachable(match () {
-        () if !error.is_connect() => "the connection broke before an answer",
         () if is_refused => "the connection was refused",
-        () if error.is_timeout() => "connecting timed out",
+        () if error.is_timeout() => return CONNECT_TIMED_OUT,
         () if mentions("dns error") => "its name does not resolve",
         () if mentions("certificate") => "its TLS certificate is not valid or not trusted",
         () => "connecting failed",

@@ -1,6 +1,7 @@
 //! Where tiles come from.
 
 mod archive;
+mod bodies;
 mod call;
 mod client;
 mod server;
@@ -20,7 +21,7 @@ use tilefleet_core::{
     wms::Enquiry,
 };
 
-pub(crate) use self::client::SourceClient;
+pub(crate) use self::client::{CONNECT_TIMED_OUT, SourceClient};
 use self::{archive::Archive, server::Server};
 use crate::{
     content::Flaw,
@@ -100,6 +101,8 @@ pub(crate) enum SourceError {
     Misconfigured(Arc<str>),
     #[error("the source cannot be reached: {0}")]
     Unreachable(&'static str),
+    #[error("the source closed the connection with no answer")]
+    Dropped,
     #[error("the source did not answer in time")]
     Timeout,
     #[error("the source answered with status {0}")]

@@ -3,17 +3,23 @@
 use std::{cell::RefCell, sync::Arc};
 
 use axum::http::{HeaderMap, HeaderName, HeaderValue, header};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use percent_encoding::percent_decode_str;
 use reqwest::{RequestBuilder, Response};
 use tilefleet_core::{
     settings::Endpoint,
     spec::TileFormat,
     url_template::{BoundUrl, TemplateError, encoded, expand},
 };
-use tokio::sync::SemaphorePermit;
+use tokio::sync::Semaphore;
+use url::{Position, Url};
 
-use super::{SourceClient, SourceError};
+use super::{
+    SourceClient, SourceError,
+    bodies::{self, Claim},
+};
 use crate::{
-    content::{self, Flaw},
+    content::{self, Flaw, MAX_TILE_BYTES},
     limits::Gate,
     tile::Content,
 };
@@ -21,6 +27,8 @@ use crate::{
 /// Shorter values would turn up in honest answers by chance.
 const MIN_SECRET_BYTES: usize = 6;
 const SECRET_WORDS: [&str; 7] = ["key", "token", "secret", "pass", "auth", "sig", "cookie"];
+const PLAIN_PARAMETERS: [&str; 8] =
+    ["map", "service", "request", "version", "layers", "styles", "format", "transparent"];
 
 pub(super) struct Server {
     pub url: BoundUrl,
@@ -28,6 +36,7 @@ pub(super) struct Server {
     secrets: Vec<String>,
     client: SourceClient,
     gate: Arc<Gate>,
+    share: Semaphore,
 }
 
 impl Server {
@@ -57,12 +66,14 @@ impl Server {
             return Err(misconfigured("URL or headers", &TemplateError::Token));
         }
         let base = url.base();
-        secrets.extend(base.query_pairs().filter(|(name, _)| sounds_secret(name)).map(|(_, value)| value.into_owned()));
-        secrets.extend(base.password().map(String::from));
-        secrets.extend(used.take().into_iter().filter(|value| Some(value.as_str()) != base.host_str()));
+        secrets.extend(in_url(base));
+        let values = used.take().into_iter().chain(endpoint.filled.iter().cloned());
+        // A server names its own host in many honest answers.
+        secrets
+            .extend(values.filter(|value| !base[Position::BeforeHost..Position::AfterPort].contains(value.as_str())));
         secrets.retain(|secret| secret.len() >= MIN_SECRET_BYTES);
         let gate = client.limits.gate(base, url.is_loopback());
-        Ok(Self { url, headers, secrets, client: client.clone(), gate })
+        Ok(Self { url, headers, secrets, client: client.clone(), gate, share: bodies::share() })
     }
 
     /// `adjust` adds to the request, which already has the source's own headers. The request counts
@@ -77,15 +88,15 @@ impl Server {
     }
 
     /// The whole body, and its claim on memory.
-    pub async fn read(&self, response: Response) -> Result<(Vec<u8>, Option<SemaphorePermit<'_>>), Flaw> {
-        self.client.read(response).await
+    pub async fn read(&self, response: Response) -> Result<(Vec<u8>, Claim<'_>), Flaw> {
+        self.client.bodies.read(response, MAX_TILE_BYTES, &self.share).await
     }
 
-    /// The tile in a response, or `None` if its body is empty.
-    pub async fn content(&self, response: Response, format: TileFormat) -> Result<Option<Content>, Flaw> {
+    /// The tile or metatile in a response of at most `limit` bytes, or `None` if its body is empty.
+    pub async fn content(&self, response: Response, format: TileFormat, limit: usize) -> Result<Option<Content>, Flaw> {
         let encoding = response.headers().get(header::CONTENT_ENCODING);
         let is_brotli = encoding.is_some_and(|name| name.as_bytes().eq_ignore_ascii_case(b"br"));
-        let (body, _room) = self.read(response).await?;
+        let (body, _claim) = self.client.bodies.read(response, limit, &self.share).await?;
         content::inspect(body, format, is_brotli).await
     }
 
@@ -93,6 +104,26 @@ impl Server {
     pub fn is_given_away_by(&self, text: &str) -> bool {
         self.secrets.iter().any(|secret| text.contains(secret) || text.contains(&encoded(secret).to_string()))
     }
+}
+
+/// A parameter that may or may not be a key counts only together with its name.
+fn in_url(url: &Url) -> Vec<String> {
+    let is_plain = |name: &str| PLAIN_PARAMETERS.iter().any(|plain| plain.eq_ignore_ascii_case(name));
+    let pairs = url.query_pairs().filter(|(name, _)| !is_plain(name));
+    let mut secrets: Vec<_> = pairs
+        .flat_map(|(name, value)| {
+            if sounds_secret(&name) {
+                vec![value.into()]
+            } else {
+                vec![format!("{name}={value}"), format!("{name}={}", encoded(&value))]
+            }
+        })
+        .collect();
+    if let Some(password) = url.password() {
+        let [user, password] = [url.username(), password].map(|text| percent_decode_str(text).decode_utf8_lossy());
+        secrets.extend([BASE64_STANDARD.encode(format!("{user}:{password}")), password.into()]);
+    }
+    secrets
 }
 
 fn sounds_secret(name: &str) -> bool {

@@ -13,7 +13,7 @@ use tilefleet_core::{
 
 use super::{Fetched, Forwarded, Server, Source, SourceError};
 use crate::{
-    content::Flaw,
+    content::{Flaw, MAX_TILE_BYTES},
     raster,
     tile::{Content, Validator},
 };
@@ -132,7 +132,15 @@ impl Wms {
             // A WMS draws even where it has no data, so its 404 means that the service is gone.
             status => return Err(SourceError::Status(status.as_u16())),
         }
-        let image = self.server.content(response, self.format).await?;
+        // A block is cut up before it is stored, so it may be as large as its pixels make it.
+        let is_block =
+            matches!(subject.shape(), Shape::Tile { grid, .. } if view.width.max(view.height) > 2 * grid.tile_size);
+        let limit = if is_block {
+            MAX_TILE_BYTES.max(view.width as usize * view.height as usize * 17 / 4)
+        } else {
+            MAX_TILE_BYTES
+        };
+        let image = self.server.content(response, self.format, limit).await?;
         match &image {
             Some(image) if raster::size(image)? != (view.width, view.height) => Err(Flaw::WrongSize.into()),
             _ => Ok(image),

@@ -9,7 +9,7 @@ use tilefleet_core::{
 };
 
 use super::{Fetched, Server, Source, SourceError};
-use crate::tile::Validator;
+use crate::{content::MAX_TILE_BYTES, tile::Validator};
 
 const MAX_VALIDATOR_BYTES: usize = 256;
 
@@ -60,7 +60,7 @@ impl Xyz {
             status => return Err(SourceError::Status(status.as_u16())),
         }
         let validator = validator_in(response.headers());
-        let content = self.server.content(response, self.format).await?;
+        let content = self.server.content(response, self.format, MAX_TILE_BYTES).await?;
         Ok(content.map_or(Fetched::Empty, |content| Fetched::Tile { content, validator }))
     }
 }

@@ -24,6 +24,10 @@ pub fn settings(layers: &[Value], generation: i64) -> Settings {
 }
 
 pub async fn start(name: &str, settings: &Settings, arguments: &[&str]) -> Pod {
+    start_with(name, settings, arguments, &[]).await
+}
+
+pub async fn start_with(name: &str, settings: &Settings, arguments: &[&str], env: &[(&str, &str)]) -> Pod {
     let file = NamedTempFile::new().unwrap();
     std::fs::write(&file, wire::encode(settings)).unwrap();
     let mut command = tilefleet(&["node", "--name", name, "--pool", "large", "--capacity", "8Mi"]);
@@ -31,6 +35,7 @@ pub async fn start(name: &str, settings: &Settings, arguments: &[&str]) -> Pod {
         .args(["--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0", "--settings"])
         .arg(file.path())
         .args(arguments);
+    command.envs(env.iter().copied());
     let process = Process::spawn(command);
     let listening = || {
         process.log().lines().filter_map(|line| line.parse::<Value>().ok()).find(|line| line["message"] == "listening")

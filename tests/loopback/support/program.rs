@@ -147,6 +147,10 @@ pub struct Node {
 }
 
 impl Node {
+    pub fn address(&self) -> std::net::SocketAddr {
+        self.tiles.trim_start_matches("http://").parse().unwrap()
+    }
+
     /// `tile` is what follows `/tiles/`.
     pub async fn get(&self, tile: &str) -> Reply {
         self.get_with(tile, &[]).await

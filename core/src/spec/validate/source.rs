@@ -104,11 +104,15 @@ impl Validator<'_> {
         let timeouts = Duration::from_millis(10)..=10 * MINUTE;
         let timeout = self.duration(&format!("{path}.timeout"), http.timeout.as_deref(), &timeouts);
         let headers = self.headers(&format!("{path}.headers"), &http.headers.clone().unwrap_or_default());
+        let in_headers = http.headers.iter().flatten().flat_map(|(_, value)| value.split("${").skip(1));
+        let names =
+            url.iter().flat_map(UrlTemplate::variables).chain(in_headers.filter_map(|rest| rest.split('}').next()));
+        let filled = names.filter_map(|name| self.plain_value(name)).collect();
         let url = (url.and_then(|url| url.fill(|name| self.plain_value(name))))
             .and_then(|url| url.check().map(|()| url))
             .map_err(|cause| self.faults.add(format!("{path}.url"), cause))
             .ok()?;
-        Some(Endpoint { url, timeout: timeout.unwrap_or(Source::DEFAULT_TIMEOUT), headers })
+        Some(Endpoint { url, timeout: timeout.unwrap_or(Source::DEFAULT_TIMEOUT), headers, filled })
     }
 
     fn headers(&mut self, path: &str, headers: &BTreeMap<String, String>) -> BTreeMap<String, String> {

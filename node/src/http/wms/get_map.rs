@@ -15,7 +15,7 @@ use super::{Refusal, pieces::pieces};
 use crate::{
     content::Flaw,
     failure::Failure,
-    http::reply,
+    http::{outbox, reply},
     node::Node,
     raster::{self, Canvas},
     source::SourceError,
@@ -54,6 +54,7 @@ pub(super) async fn answer(
         Ok::<_, Failure>((node.lookup(&layer, &piece.subject, piece.keeping).await?, piece.area))
     });
     let (mut lookups, mut found, mut bytes) = (lookups.buffered(LOOKUPS), Vec::new(), 0);
+    let mut claims = Vec::new();
     while let Some((answer, area)) = lookups.try_next().await? {
         bytes += answer.tile.cost() as usize;
         if bytes > MAX_PIECES_BYTES {
@@ -62,6 +63,9 @@ pub(super) async fn answer(
                 format!("covers more than {} MiB of tiles", MAX_PIECES_BYTES >> 20),
             )
             .into());
+        }
+        if area.is_some() && answer.outcome != Outcome::Hit {
+            claims.push(outbox::claim(answer.tile.cost() as usize)?);
         }
         found.push((answer, area));
     }
@@ -74,7 +78,8 @@ pub(super) async fn answer(
     let has_holes = found.iter().any(|(answer, _)| answer.tile.content.is_none());
     let reply_headers = reply::cache_headers(briefest, outcome, holder.clone(), has_holes);
     let image = picture(request, found).await.map_err(|flaw| Failure::from(SourceError::Body(flaw)))?;
-    Ok(reply::content(reply_headers, &image, headers).await)
+    drop(claims);
+    Ok(reply::content(reply_headers, &image, false, headers).await)
 }
 
 async fn picture(request: GetMap, found: Vec<(Answer, Option<Rect>)>) -> Result<Content, Flaw> {

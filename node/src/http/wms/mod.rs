@@ -19,6 +19,7 @@ use tilefleet_core::{
     wms::{Enquiry, Exception, Query, requested_version},
 };
 
+use super::outbox;
 use super::reply;
 use crate::{failure::Failure, layer::LiveLayer, node::Node, tile::Outcome};
 
@@ -45,8 +46,7 @@ impl From<Failure> for Refusal {
 
 pub(super) async fn answer(State(node): State<Arc<Node>>, request: Request) -> Response {
     let (request, _) = request.into_parts();
-    let text = request.uri.query().unwrap_or_default();
-    let query = Query::parse(text);
+    let query = Query::parse(request.uri.query().unwrap_or_default());
     let version = requested_version(&query);
     let result = match query.required("REQUEST").map(str::to_ascii_lowercase).as_deref() {
         _ if query.get("SERVICE").is_some_and(|service| !service.eq_ignore_ascii_case("WMS")) => {
@@ -54,7 +54,7 @@ pub(super) async fn answer(State(node): State<Arc<Node>>, request: Request) -> R
         }
         Ok("getcapabilities" | "capabilities") => Ok(capabilities::answer(&node, version, &request.headers).await),
         Ok("getmap" | "map") => get_map::answer(&node, &query, version, &request.headers).await,
-        Ok("getfeatureinfo" | "getlegendgraphic") => enquire(&node, &query, text).await,
+        Ok("getfeatureinfo" | "getlegendgraphic") => enquire(&node, &query).await,
         Ok(_) => {
             let known = "REQUEST must be GetCapabilities, GetMap, GetFeatureInfo or GetLegendGraphic";
             Err(Exception::new("OperationNotSupported", known).into())
@@ -64,14 +64,14 @@ pub(super) async fn answer(State(node): State<Arc<Node>>, request: Request) -> R
     result.unwrap_or_else(|refusal| report(&refusal, version))
 }
 
-async fn enquire(node: &Node, query: &Query, text: &str) -> Result<Response, Refusal> {
+async fn enquire(node: &Node, query: &Query) -> Result<Response, Refusal> {
     let enquiry = Enquiry::parse(query)?;
     let layer = layer(node, &enquiry.layer)?;
     if !matches!(layer.settings.source, Source::Wms(_)) {
         return Err(Exception::new("LayerNotQueryable", "the layer's source is not a WMS").into());
     }
     let dimensions = dimension_values(&layer.settings.dimensions, |name| query.get(name))?;
-    let forwarded = node.enquire(&layer, &enquiry, &dimensions, text).await?;
+    let forwarded = node.enquire(&layer, &enquiry, &dimensions).await?;
     let headers = [
         (header::CONTENT_TYPE, forwarded.media_type.unwrap_or(HeaderValue::from_static("text/plain"))),
         (header::CACHE_CONTROL, HeaderValue::from_static("no-store")),
@@ -80,7 +80,7 @@ async fn enquire(node: &Node, query: &Query, text: &str) -> Result<Response, Ref
         (header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
         (reply::X_CACHE, Outcome::Bypass.header()),
     ];
-    Ok((headers, forwarded.body).into_response())
+    Ok((headers, outbox::counted(forwarded.body)?).into_response())
 }
 
 fn layer(node: &Node, name: &str) -> Result<Arc<LiveLayer>, Exception> {

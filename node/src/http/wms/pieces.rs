@@ -55,7 +55,7 @@ pub(super) fn pieces(
     if matches!(layer.settings.source, Source::Wms(_)) {
         let misses =
             |(_, coverage): &(_, &Coverage)| coverage.area.and_then(|area| area.intersection(view.area)).is_none();
-        if offer.bounds.is_some() && in_this_system.first().is_some_and(misses) {
+        if (offer.bounds.is_some() && in_this_system.first().is_some_and(misses)) || is_too_coarse(view, layer) {
             return Ok(Vec::new());
         }
         let is_worth_keeping =
@@ -80,6 +80,15 @@ pub(super) fn pieces(
         .coords()
         .map(|coord| Piece { subject: first.at(coord), keeping: Keeping::Keep, area: pyramid.grid.area_of(coord) })
         .collect())
+}
+
+/// Whether the view is nearer to a level above the layer's first, which is what costs a renderer most.
+fn is_too_coarse(view: &View, layer: &LiveLayer) -> bool {
+    let first =
+        layer.pyramids.first().filter(|_| layer.settings.min_zoom > 0).and_then(|Pyramid { grid, .. }| {
+            Some(grid.resolution(layer.settings.min_zoom)? * grid.crs.metres_per_unit())
+        });
+    first.is_some_and(|metres| view.pixel()[0] * view.crs.metres_per_unit() > metres * std::f64::consts::SQRT_2)
 }
 
 /// At the coarsest level that is sharp enough, unless that takes too many tiles.

@@ -107,8 +107,7 @@ fn unusable(cause: impl Into<Arc<str>>) -> SourceError {
 
 /// Whether it says something of the archive, as a request that was never sent does not.
 fn is_telling(error: &SourceError) -> bool {
-    use SourceError::{Body, Misconfigured, Redirect, Status, Timeout, Unreachable};
-    matches!(error, Misconfigured(_) | Unreachable(_) | Timeout | Status(_) | Redirect | Body(_))
+    error.reason_withheld().is_none()
 }
 
 impl Source for Archive {

@@ -45,7 +45,7 @@ impl Version {
 #[derive(Default)]
 pub(super) struct Claim<'a> {
     _turn: Option<OwnedSemaphorePermit>,
-    _room: Option<SemaphorePermit<'a>>,
+    _room: Vec<SemaphorePermit<'a>>,
 }
 
 impl Origin {

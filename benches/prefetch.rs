@@ -23,6 +23,7 @@ const VIEW: [i32; 2] = [8, 5];
 const TILES: usize = 400;
 const ZIGZAG_LEG: usize = 4;
 const MODES: [Option<&str>; 3] = [None, Some("NewNeighbors"), Some("PrevailingWind")];
+const PATHS: [Path; 2] = [Path::Straight, Path::Zigzag];
 /// Nodes and visitors.
 const CLUSTERS: [(u32, u32); 2] = [(1, 1), (3, 20)];
 
@@ -100,9 +101,10 @@ async fn main() -> ExitCode {
     println!("| Path | Nodes | Visitors | Mode | Mean wait, ms | Of no prefetching | Prefetches | Never used |");
     println!("|---|--:|--:|---|--:|--:|--:|--:|");
     let mut holds = true;
-    for path in [Path::Straight, Path::Zigzag] {
-        let runs = CLUSTERS.map(|cluster| join_all(MODES.map(|mode| tokio::spawn(run(path, cluster, mode)))));
-        for ((nodes, visitors), outcomes) in CLUSTERS.into_iter().zip(join_all(runs).await) {
+    // The crowd runs by itself, so that on a small machine its load does not spoil the lone visitor's figures.
+    for cluster @ (nodes, visitors) in CLUSTERS {
+        let runs = PATHS.map(|path| join_all(MODES.map(|mode| tokio::spawn(run(path, cluster, mode)))));
+        for (path, outcomes) in PATHS.into_iter().zip(join_all(runs).await) {
             let outcomes: Vec<_> = outcomes.into_iter().map(Result::unwrap).collect();
             for (mode, Outcome { mean_wait, prefetches, unused }) in MODES.into_iter().zip(&outcomes) {
                 let ratio = mean_wait.div_duration_f64(outcomes[0].mean_wait);

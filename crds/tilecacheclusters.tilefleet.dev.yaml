@@ -376,6 +376,33 @@ spec:
                   `{cluster}-{pool}`.
                 items:
                   properties:
+                    autoscaling:
+                      description: >-
+                        Has the operator set the number of nodes. Needs `serviceProcessingCapacity`,
+                        and cannot stand beside `replicas`.
+                      properties:
+                        maxReplicas:
+                          description: The most nodes.
+                          maximum: 1024.0
+                          minimum: 1.0
+                          type: integer
+                        minReplicas:
+                          description: "The fewest nodes. Default: 1."
+                          maximum: 1024.0
+                          minimum: 1.0
+                          type: integer
+                        scaleDownDelay:
+                          description: "How long demand must stay low before nodes are taken away, up to 1h. Default: 5m."
+                          pattern: ^(0|([0-9]+(\.[0-9]+)? ?[a-zA-Z]+ ?)+)$
+                          type: string
+                        targetUtilization:
+                          description: "The cluster's demand to aim for, in percent of its service processing capacity. Default: 70."
+                          maximum: 100.0
+                          minimum: 1.0
+                          type: integer
+                      required:
+                      - maxReplicas
+                      type: object
                     cacheCapacity:
                       description: >-
                         Each node's memory for tiles and their bookkeeping, such as 4Gi. The
@@ -399,8 +426,8 @@ spec:
                       x-kubernetes-preserve-unknown-fields: true
                     replicas:
                       description: >-
-                        The number of nodes. Left out, the pool starts with one and anything else may
-                        scale it.
+                        The number of nodes. With neither this nor `autoscaling`, the pool starts with
+                        one and anything else may scale it.
                       maximum: 1024.0
                       minimum: 0.0
                       type: integer
@@ -457,6 +484,22 @@ spec:
                   window:
                     description: "How often statistics are read and a plan is made, from 100ms to 1h. Default: 10s."
                     pattern: ^(0|([0-9]+(\.[0-9]+)? ?[a-zA-Z]+ ?)+)$
+                    type: string
+                type: object
+              service:
+                description: The Service through which clients reach the cluster.
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: The Service's annotations, such as those that configure a load balancer.
+                    type: object
+                  type:
+                    description: "How the Service is exposed. Default: `ClusterIP`."
+                    enum:
+                    - ClusterIP
+                    - NodePort
+                    - LoadBalancer
                     type: string
                 type: object
               sourceLimits:

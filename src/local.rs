@@ -35,7 +35,7 @@ impl Fleet {
         let settings = &cluster.settings;
         let mut nodes = Vec::new();
         for pool in &settings.pools {
-            for ordinal in 0..pool.replicas.unwrap_or(1) {
+            for ordinal in 0..pool.initial_replicas() {
                 nodes.push(RunningNode::start(NodeOptions {
                     name: format!("{}-{}-{ordinal}", cluster.name, pool.name),
                     pool: pool.name.clone(),

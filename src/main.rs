@@ -10,6 +10,7 @@ mod operator;
 mod serve;
 mod signal;
 mod simulate;
+mod status;
 
 use std::process::ExitCode;
 
@@ -34,6 +35,8 @@ enum Command {
     Serve(serve::Args),
     /// Validate a manifest and name every fault
     Check(check::Args),
+    /// Show a running cluster's pools, or its nodes
+    Status(status::Args),
     /// Replay a trace or a workload, to compare policies and size a cache
     Simulate(simulate::Args),
     /// Run the Kubernetes operator (what the Helm chart runs)
@@ -52,6 +55,7 @@ async fn main() -> ExitCode {
         Command::Demo(args) => demo::run(args).await,
         Command::Serve(args) => serve::run(args).await,
         Command::Check(args) => check::run(&args),
+        Command::Status(args) => status::run(args).await,
         Command::Simulate(args) => simulate::run(args),
         Command::Operator(args) => operator::run(args).await,
         Command::Crd(args) => operator::crd(&args),

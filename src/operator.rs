@@ -14,7 +14,10 @@ pub struct Args {
     /// When that image is pulled [default: as Kubernetes decides]
     #[arg(long, value_name = "POLICY", value_parser = ["Always", "IfNotPresent", "Never"])]
     node_image_pull_policy: Option<String>,
-    /// The address on which to serve /healthz and /readyz
+    /// Watch only this namespace; the lease stays in the operator's own [default: all]
+    #[arg(long, short, value_parser = object_name)]
+    namespace: Option<String>,
+    /// The address on which to serve /healthz, /readyz and /metrics
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     address: IpAddr,
     /// Their port
@@ -24,10 +27,15 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let node_image = NodeImage { reference: args.node_image, pull_policy: args.node_image_pull_policy };
-    tokio::select! {
-        ended = tilefleet_operator::run(Config { node_image, listen: (args.address, args.port).into() }) => Ok(ended?),
-        () = crate::signal::stopped() => Ok(()),
-    }
+    let config = Config { node_image, namespace: args.namespace, listen: (args.address, args.port).into() };
+    Ok(tilefleet_operator::run(config, crate::signal::stopped()).await?)
+}
+
+/// Reads the name of a namespace or a cluster.
+pub fn object_name(text: &str) -> Result<String, &'static str> {
+    let fits = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-';
+    let is_label = (1..=63).contains(&text.len()) && text.chars().all(fits) && text.trim_matches('-') == text;
+    is_label.then(|| text.into()).ok_or("must be up to 63 lower-case letters, digits and inner dashes")
 }
 
 #[derive(clap::Args)]

@@ -17,6 +17,12 @@ crds:
   # A CRD that was installed some other way is left as it is.
   install: true
 
+# Operator pods. One leads, and the others stand by.
+replicaCount: 2
+
+# The only namespace to watch, with Roles in place of ClusterRoles. Default: all.
+watchNamespace: ""
+
 # A filter in RUST_LOG's syntax.
 logLevel: info
 

@@ -191,9 +191,28 @@ pub struct Pool {
     pub capacity: u64,
     /// Requests a second that each node can answer as a holder. `None` is never the bottleneck.
     pub spc: Option<u32>,
-    /// `None` leaves the count to something else, such as an HPA.
+    /// `None` leaves the count to `autoscaling`, or to something else, such as an HPA.
     pub replicas: Option<u16>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub autoscaling: Option<Autoscaling>,
     pub entry: bool,
+}
+
+impl Pool {
+    /// How many nodes the pool has before anything scales it.
+    pub fn initial_replicas(&self) -> u16 {
+        self.replicas.or(self.autoscaling.map(|autoscaling| autoscaling.min_replicas)).unwrap_or(1)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Autoscaling {
+    pub min_replicas: u16,
+    pub max_replicas: u16,
+    /// In percent of SPC.
+    pub target_utilization: u8,
+    pub scale_down_delay: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,23 +1,18 @@
-//! The operator's process: its watches, the queue of reconciles, and its health endpoints.
+//! The leader's work: its watches and the queue of reconciles.
 
-use std::{
-    collections::HashMap,
-    net::SocketAddr,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-    time::Duration,
-};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use axum::{Router, http::StatusCode, routing::get};
 use futures::StreamExt;
-use k8s_openapi::api::{
-    apps::v1::StatefulSet,
-    core::v1::{ConfigMap, Pod, Service},
+use k8s_openapi::{
+    NamespaceResourceScope,
+    api::{
+        apps::v1::StatefulSet,
+        core::v1::{ConfigMap, Pod, Service},
+    },
 };
 use kube::{
-    Api, Client, ResourceExt,
+    Api, Client, Resource, ResourceExt,
+    api::{ApiResource, DynamicObject},
     runtime::{
         Controller, WatchStreamExt,
         controller::{self, Action},
@@ -26,13 +21,13 @@ use kube::{
     },
 };
 use parking_lot::Mutex;
-use tokio::{net::TcpListener, time::timeout};
+use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
 
 use crate::{
-    build::NodeImage,
     layout::CLUSTER_LABEL,
-    reconcile::{Failure, Memory, reconcile},
+    metrics::{ClusterMetrics, Metrics},
+    reconcile::{Failure, Memory, Platform, reconcile},
     resource::TileCacheCluster,
     steward::Steward,
 };
@@ -43,68 +38,58 @@ const RECONCILE_TIMEOUT: Duration = Duration::from_mins(2);
 /// The controller does not tell of deleted resources, so their stewards are looked for.
 const SWEEP: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Debug)]
-pub struct Config {
-    pub node_image: NodeImage,
-    /// Where `/healthz` and `/readyz` are served.
-    pub listen: SocketAddr,
+/// The namespace that is watched, or all of them.
+#[derive(Clone)]
+pub struct Scope {
+    pub client: Client,
+    pub namespace: Option<String>,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub enum StartError {
-    #[error("cannot find a Kubernetes cluster; run in a pod, or set KUBECONFIG")]
-    Connect(#[source] Box<kube::Error>),
-    #[error("cannot listen on {0}")]
-    Listen(SocketAddr, #[source] std::io::Error),
-}
+impl Scope {
+    pub fn api<K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>>(&self) -> Api<K> {
+        let client = self.client.clone();
+        match &self.namespace {
+            Some(namespace) => Api::namespaced(client, namespace),
+            None => Api::all(client),
+        }
+    }
 
-/// Runs the operator until the future is dropped. That is safe at any point: it keeps no state of its own.
-pub async fn run(config: Config) -> Result<(), StartError> {
-    let client = Client::try_default().await.map_err(|error| StartError::Connect(error.into()))?;
-    let cannot_listen = |error| StartError::Listen(config.listen, error);
-    let listener = TcpListener::bind(config.listen).await.map_err(cannot_listen)?;
-    let is_ready = Arc::new(AtomicBool::new(false));
-    tokio::select! {
-        served = axum::serve(listener, health(is_ready.clone())) => served.map_err(cannot_listen),
-        () = operate(client, config.node_image, &is_ready) => Ok(()),
+    fn api_of(&self, kind: &ApiResource) -> Api<DynamicObject> {
+        let client = self.client.clone();
+        match &self.namespace {
+            Some(namespace) => Api::namespaced_with(client, namespace, kind),
+            None => Api::all_with(client, kind),
+        }
     }
 }
 
-fn health(is_ready: Arc<AtomicBool>) -> Router {
-    let readiness = async move || {
-        if is_ready.load(Ordering::Relaxed) {
-            (StatusCode::OK, "ok\n")
-        } else {
-            (StatusCode::SERVICE_UNAVAILABLE, "has not yet listed the TileCacheClusters and their pods\n")
-        }
-    };
-    Router::new().route("/healthz", get(async || "ok\n")).route("/readyz", get(readiness))
-}
-
 struct Context {
-    client: Client,
-    image: NodeImage,
+    scope: Scope,
+    platform: Arc<Platform>,
+    metrics: Arc<Metrics>,
     pods: Store<Pod>,
     clusters: Mutex<HashMap<ObjectRef<TileCacheCluster>, Tended>>,
 }
 
 /// What is kept of a resource between reconciles.
-#[derive(Default)]
 struct Tended {
     uid: Option<String>,
     memory: Memory,
+    metrics: Arc<ClusterMetrics>,
     steward: Option<Steward>,
     failures: u32,
 }
 
-/// All that writes to the API server or to nodes happens within this future.
-async fn operate(client: Client, image: NodeImage, is_ready: &AtomicBool) {
+/// But for the lease, all that writes to the API server or to nodes ends when this future is dropped.
+pub async fn operate(scope: Scope, platform: Arc<Platform>, metrics: Arc<Metrics>) {
     let (pods, pod_writer) = reflector::store();
-    let context = Arc::new(Context { client: client.clone(), image, pods, clusters: Mutex::default() });
-    let controller = Controller::new(Api::<TileCacheCluster>::all(client.clone()), watcher::Config::default())
-        .owns(Api::<StatefulSet>::all(client.clone()), labelled())
-        .owns(Api::<Service>::all(client.clone()), labelled())
-        .owns(Api::<ConfigMap>::all(client), labelled())
+    let budgets = platform.budget_api.resource();
+    let context = Arc::new(Context { scope: scope.clone(), platform, metrics, pods, clusters: Mutex::default() });
+    let controller = Controller::new(scope.api::<TileCacheCluster>(), watcher::Config::default())
+        .owns(scope.api::<StatefulSet>(), labelled())
+        .owns(scope.api::<Service>(), labelled())
+        .owns(scope.api::<ConfigMap>(), labelled())
+        .owns_with(scope.api_of(&budgets), budgets, labelled())
         .with_config(controller::Config::default().debounce(Duration::from_millis(100)).concurrency(16));
     let resources = controller.store();
 
@@ -125,8 +110,7 @@ async fn operate(client: Client, image: NodeImage, is_ready: &AtomicBool) {
     };
     let sweeping = async {
         let _ = resources.wait_until_ready().await;
-        is_ready.store(true, Ordering::Relaxed);
-        info!("watching TileCacheClusters in all namespaces");
+        info!("watching TileCacheClusters in {}", scope.namespace.as_deref().unwrap_or("all namespaces"));
         loop {
             tokio::time::sleep(SWEEP).await;
             context.clusters.lock().retain(|key, tended| {
@@ -148,7 +132,7 @@ fn labelled() -> watcher::Config {
 }
 
 async fn follow_pods(context: &Context, writer: Writer<Pod>) {
-    let events = watcher(Api::<Pod>::all(context.client.clone()), labelled()).default_backoff().modify(|pod| {
+    let events = watcher(context.scope.api::<Pod>(), labelled()).default_backoff().modify(|pod| {
         pod.spec = None;
         pod.metadata.managed_fields = None;
     });
@@ -188,12 +172,14 @@ async fn tend(resource: Arc<TileCacheCluster>, context: Arc<Context>) -> Result<
         return Ok(Action::await_change());
     }
     let mut memory = context.with(&resource, |tended| std::mem::take(&mut tended.memory));
-    let outcome = timeout(RECONCILE_TIMEOUT, reconcile(&context.client, &resource, &context.image, &mut memory))
+    let (client, start) = (&context.scope.client, Instant::now());
+    let outcome = timeout(RECONCILE_TIMEOUT, reconcile(client, &resource, &context.platform, &mut memory))
         .await
         .unwrap_or_else(|_| Err(Failure::Api("the API server did not answer in time".into())));
     context.with(&resource, |tended| {
         tended.memory = memory;
         let failure = outcome.as_ref().map_or_else(Some, |outcome| outcome.failure.as_ref()).cloned();
+        tended.metrics.count_reconcile(failure.is_none(), start.elapsed());
         if let Ok(mut outcome) = outcome {
             if let Some(steward) = &tended.steward {
                 // A hiccup of the API server does not undo a spec that was applied.
@@ -202,8 +188,8 @@ async fn tend(resource: Arc<TileCacheCluster>, context: Arc<Context>) -> Result<
                 }
                 steward.report(outcome);
             } else {
-                let (client, pods) = (context.client.clone(), context.pods.clone());
-                tended.steward = Some(Steward::start(client, resource.clone(), pods, outcome));
+                let (pods, metrics) = (context.pods.clone(), tended.metrics.clone());
+                tended.steward = Some(Steward::start(client.clone(), resource.clone(), pods, metrics, outcome));
             }
         }
         match failure {
@@ -224,9 +210,16 @@ async fn tend(resource: Arc<TileCacheCluster>, context: Arc<Context>) -> Result<
 impl Context {
     fn with<T>(&self, resource: &TileCacheCluster, work: impl FnOnce(&mut Tended) -> T) -> T {
         let mut clusters = self.clusters.lock();
-        let tended = clusters.entry(ObjectRef::from_obj(resource)).or_default();
+        let fresh = || Tended {
+            uid: resource.uid(),
+            memory: Memory::default(),
+            metrics: self.metrics.cluster(&resource.namespace().unwrap_or_default(), &resource.name_any()),
+            steward: None,
+            failures: 0,
+        };
+        let tended = clusters.entry(ObjectRef::from_obj(resource)).or_insert_with(fresh);
         if tended.uid != resource.metadata.uid {
-            *tended = Tended { uid: resource.uid(), ..Tended::default() };
+            *tended = fresh();
         }
         work(tended)
     }

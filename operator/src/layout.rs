@@ -23,6 +23,9 @@ pub const CLUSTER_LABEL: &str = "tilefleet.dev/cluster";
 pub const POOL_LABEL: &str = "tilefleet.dev/pool";
 pub const ENTRY_LABEL: &str = "tilefleet.dev/entry";
 
+/// On a StatefulSet: a fingerprint of the pod template that the operator last gave it.
+pub const TEMPLATE_ANNOTATION: &str = "tilefleet.dev/template-hash";
+
 pub fn peers_service(cluster: &str) -> String {
     format!("{cluster}-peers")
 }

@@ -1,4 +1,4 @@
-//! A task for each resource, which keeps its planning loop on the right pods and its status true.
+//! A task for each resource, which keeps its planning loop on the right pods, its pools in size and its status true.
 //! A slow node or a broken resource holds up only its own.
 
 use std::{sync::Arc, time::Duration};
@@ -13,12 +13,14 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing::{Instrument, info_span};
 
 use crate::{
+    autoscaling::Scaler,
     build::Token,
     layout::CLUSTER_LABEL,
+    metrics::ClusterMetrics,
     planning::{self, Summary, Target},
     reconcile::Outcome,
     resource::TileCacheCluster,
-    status::{Facts, Writer, pools},
+    status::{Facts, Writer, is_ready, pools},
 };
 
 /// Changes that come this close together make one plan.
@@ -32,11 +34,17 @@ pub struct Steward {
 }
 
 impl Steward {
-    pub fn start(client: Client, resource: Arc<TileCacheCluster>, pods: Store<Pod>, outcome: Outcome) -> Self {
+    pub fn start(
+        client: Client,
+        resource: Arc<TileCacheCluster>,
+        pods: Store<Pod>,
+        metrics: Arc<ClusterMetrics>,
+        outcome: Outcome,
+    ) -> Self {
         let (outcomes, receiver) = watch::channel(Arc::new(outcome));
         let pod_changes = Arc::new(Notify::new());
         let span = info_span!(parent: None, "cluster", namespace = resource.namespace(), name = resource.name_any());
-        let task = tokio::spawn(run(client, resource, pods, receiver, pod_changes.clone()).instrument(span));
+        let task = tokio::spawn(run(client, resource, pods, metrics, receiver, pod_changes.clone()).instrument(span));
         Self { outcomes, pod_changes, _task: AbortOnDropHandle::new(task) }
     }
 
@@ -58,11 +66,14 @@ async fn run(
     client: Client,
     resource: Arc<TileCacheCluster>,
     pods: Store<Pod>,
+    metrics: Arc<ClusterMetrics>,
     mut outcomes: watch::Receiver<Arc<Outcome>>,
     pod_changes: Arc<Notify>,
 ) {
     let name = resource.name_any();
+    let mut scaler = Scaler::new(client.clone(), resource.clone(), metrics.clone());
     let mut writer = Writer::new(client, resource.clone());
+    let mut plans_counted = 0;
     let (publisher, mut summaries) = watch::channel(Summary::default());
     let mut planning: Option<Planning> = None;
     loop {
@@ -83,8 +94,16 @@ async fn run(
         }
 
         let summary = summaries.borrow_and_update().clone();
+        metrics.count_plans(summary.plans.saturating_sub(plans_counted));
+        plans_counted = summary.plans;
+        if let Some(settings) = &outcome.running.settings {
+            metrics.show_pools(settings, &pools, &summary.demand);
+        }
+        scaler.follow(&outcome.running, &pools, &summary).await;
+
         let facts = Facts { outcome: &outcome, pools: &pools, summary: &summary };
         let again = writer.offer(facts.status(writer.written(), Timestamp::now())).await;
+        metrics.show_ready(is_ready(writer.written()));
         tokio::select! {
             changed = outcomes.changed() => if changed.is_err() { return },
             _ = summaries.changed() => {}

@@ -12,6 +12,9 @@ fn the_chart_installs_with_or_after_the_crd() {
     assert!(rendered.contains("kind: CustomResourceDefinition"));
     assert!(!render("crds.install=false").contains("kind: CustomResourceDefinition"));
     assert_valid_on_current_kubernetes(&rendered);
+    let confined = render("watchNamespace=gis");
+    assert!(confined.contains("--namespace=gis") && !confined.contains("ClusterRole"));
+    assert_valid_on_current_kubernetes(&confined);
 
     kubectl("apply -f crds/").unwrap();
     release.install();

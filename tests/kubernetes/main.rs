@@ -2,7 +2,10 @@
 //! says how to run these.
 
 mod editing;
+mod extended;
+mod failover;
 mod installing;
 mod outage;
+mod scaling;
 mod serving;
 mod support;

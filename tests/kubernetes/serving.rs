@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::support::{Cache, Release, assert_restricted, assert_valid_on_current_kubernetes, manifest, tiles, until};
 
-const OWNED: &str = "statefulsets,services,configmaps,secrets,pods";
+const OWNED: &str = "statefulsets,services,configmaps,secrets,poddisruptionbudgets,pods";
 
 #[test]
 #[ignore = "needs a Kubernetes cluster"]
@@ -102,8 +102,8 @@ fn objects_suit_a_current_restricted_cluster(cache: &Cache) {
         assert_restricted(&pod);
         assert_eq!(pod["spec"]["automountServiceAccountToken"], false);
     }
-    let mut objects = cache.list("statefulsets,services,configmaps,secrets");
-    assert_eq!(objects.len(), 6);
+    let mut objects = cache.list("statefulsets,services,configmaps,secrets,poddisruptionbudgets");
+    assert_eq!(objects.len(), 7);
     let mut documents = Vec::new();
     for object in &mut objects {
         // These are the API server's, not the operator's.
@@ -111,6 +111,11 @@ fn objects_suit_a_current_restricted_cluster(cache: &Cache) {
         object["metadata"]["managedFields"] = json!([]);
         if let Some(template) = object.pointer_mut("/spec/template/metadata").and_then(Value::as_object_mut) {
             template.remove("creationTimestamp");
+        }
+        // Where the server has policy/v1, the operator sends the same object in that, with this field.
+        if object["apiVersion"] == "policy/v1beta1" {
+            object["apiVersion"] = json!("policy/v1");
+            object["spec"]["unhealthyPodEvictionPolicy"] = json!("AlwaysAllow");
         }
         documents.push(object.to_string());
     }

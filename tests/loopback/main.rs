@@ -14,6 +14,7 @@ mod protocols;
 mod replay;
 mod serving;
 mod sources;
+mod status;
 mod strain;
 mod support;
 mod wms;

@@ -6,10 +6,8 @@ metadata:
   labels:
     {{- include "tilefleet.labels" . | nindent 4 }}
 spec:
-  # One at a time: two would each read half of the statistics. Tiles are served while there is none.
-  replicas: 1
-  strategy:
-    type: Recreate
+  # One holds the lease and does the work. The others stand by.
+  replicas: {{ .Values.replicaCount }}
   selector:
     matchLabels:
       {{- include "tilefleet.selector" . | nindent 6 }}
@@ -28,6 +26,13 @@ spec:
         runAsNonRoot: true
         seccompProfile:
           type: RuntimeDefault
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              {{- include "tilefleet.selector" . | nindent 14 }}
       containers:
         - name: operator
           image: {{ include "tilefleet.image" . | quote }}
@@ -37,6 +42,9 @@ spec:
             - --address=$(POD_IP)
             - {{ printf "--node-image=%s" (.Values.nodeImage | default (include "tilefleet.image" .)) | quote }}
             - --node-image-pull-policy={{ .Values.image.pullPolicy }}
+            {{- with .Values.watchNamespace }}
+            - {{ printf "--namespace=%s" (toString .) | quote }}
+            {{- end }}
           env:
             - name: POD_IP
               valueFrom:
@@ -44,15 +52,15 @@ spec:
             - name: RUST_LOG
               value: {{ .Values.logLevel | quote }}
           ports:
-            - name: admin
+            - name: metrics
               containerPort: 7879
               protocol: TCP
           readinessProbe:
-            httpGet: {path: /readyz, port: admin}
+            httpGet: {path: /readyz, port: metrics}
             periodSeconds: 2
             timeoutSeconds: 3
           livenessProbe:
-            httpGet: {path: /healthz, port: admin}
+            httpGet: {path: /healthz, port: metrics}
             timeoutSeconds: 3
             failureThreshold: 6
           resources:

@@ -1,3 +1,4 @@
+{{- $role := empty .Values.watchNamespace | ternary "ClusterRole" "Role" -}}
 apiVersion: v1
 kind: ServiceAccount
 metadata:
@@ -7,9 +8,12 @@ metadata:
     {{- include "tilefleet.labels" . | nindent 4 }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
-kind: ClusterRole
+kind: {{ $role }}
 metadata:
   name: {{ include "tilefleet.name" . }}
+  {{- with .Values.watchNamespace }}
+  namespace: {{ . | quote }}
+  {{- end }}
   labels:
     {{- include "tilefleet.labels" . | nindent 4 }}
 rules:
@@ -29,6 +33,9 @@ rules:
   - apiGroups: [""]
     resources: [configmaps, services]
     verbs: [get, list, watch, create, patch]
+  - apiGroups: [policy]
+    resources: [poddisruptionbudgets]
+    verbs: [get, list, watch, create, patch]
   # Each cluster's token.
   - apiGroups: [""]
     resources: [secrets]
@@ -42,15 +49,46 @@ rules:
     verbs: [create]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
-kind: ClusterRoleBinding
+kind: {{ $role }}Binding
 metadata:
   name: {{ include "tilefleet.name" . }}
+  {{- with .Values.watchNamespace }}
+  namespace: {{ . | quote }}
+  {{- end }}
   labels:
     {{- include "tilefleet.labels" . | nindent 4 }}
 roleRef:
   apiGroup: rbac.authorization.k8s.io
-  kind: ClusterRole
+  kind: {{ $role }}
   name: {{ include "tilefleet.name" . }}
+subjects:
+  - kind: ServiceAccount
+    name: {{ include "tilefleet.name" . }}
+    namespace: {{ .Release.Namespace | quote }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: {{ include "tilefleet.name" . }}-lease
+  namespace: {{ .Release.Namespace | quote }}
+  labels:
+    {{- include "tilefleet.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [get, create, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: {{ include "tilefleet.name" . }}-lease
+  namespace: {{ .Release.Namespace | quote }}
+  labels:
+    {{- include "tilefleet.labels" . | nindent 4 }}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: Role
+  name: {{ include "tilefleet.name" . }}-lease
 subjects:
   - kind: ServiceAccount
     name: {{ include "tilefleet.name" . }}

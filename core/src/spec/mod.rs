@@ -7,7 +7,7 @@ mod source;
 mod units;
 mod validate;
 
-use std::borrow::Cow;
+use std::{borrow::Cow, collections::BTreeMap};
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
@@ -50,6 +50,8 @@ pub struct ClusterSpec {
     pub replacement: Option<ReplacementSpec>,
     /// How hot tiles are copied to more nodes.
     pub replication: Option<ReplicationSpec>,
+    /// The Service through which clients reach the cluster.
+    pub service: Option<ServiceSpec>,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -63,15 +65,42 @@ pub struct PoolSpec {
     /// Requests a second that each node can answer as a tile's holder. Left out, it is never the bottleneck.
     #[schemars(range(min = 1, max = 1_000_000_000))]
     pub service_processing_capacity: Option<u32>,
-    /// The number of nodes. Left out, the pool starts with one and anything else may scale it.
+    /// The number of nodes. With neither this nor `autoscaling`, the pool starts with one and anything else may scale it.
     #[schemars(range(min = 0, max = 1024))]
     pub replicas: Option<u16>,
+    /// Has the operator set the number of nodes. Needs `serviceProcessingCapacity`, and cannot stand beside `replicas`.
+    pub autoscaling: Option<AutoscalingSpec>,
     /// False keeps the pool out of the Service. It still holds tiles. Default: true.
     pub entry: Option<bool>,
     /// A pod template that is merged into the pool's own. The cache container is named `cache`.
     #[serde(default)]
     #[schemars(schema_with = "any_object")]
     pub pod_template: Option<Value>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct AutoscalingSpec {
+    /// The fewest nodes. Default: 1.
+    #[schemars(range(min = 1, max = 1024))]
+    pub min_replicas: Option<u16>,
+    /// The most nodes.
+    #[schemars(range(min = 1, max = 1024))]
+    pub max_replicas: u16,
+    /// The cluster's demand to aim for, in percent of its service processing capacity. Default: 70.
+    #[schemars(range(min = 1, max = 100))]
+    pub target_utilization: Option<u8>,
+    /// How long demand must stay low before nodes are taken away, up to 1h. Default: 5m.
+    #[schemars(pattern(DURATION_PATTERN))]
+    pub scale_down_delay: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
+pub struct ServiceSpec {
+    /// How the Service is exposed. Default: `ClusterIP`.
+    pub r#type: Option<ServiceType>,
+    /// The Service's annotations, such as those that configure a load balancer.
+    pub annotations: Option<BTreeMap<String, String>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -122,6 +151,13 @@ pub enum PolicyKind {
     Lru,
     Lfu,
     Tail,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
+pub enum ServiceType {
+    ClusterIP,
+    NodePort,
+    LoadBalancer,
 }
 
 impl PolicyKind {

@@ -1,5 +1,6 @@
 //! Builds a valid cluster's objects. Nothing here talks to the API server.
 
+mod budget;
 mod config_map;
 mod pod;
 mod secret;
@@ -13,11 +14,12 @@ use std::collections::BTreeMap;
 use k8s_openapi::api::{
     apps::v1::StatefulSet,
     core::v1::{ConfigMap, Secret, Service},
+    policy::v1::PodDisruptionBudget,
 };
 use kube::{Resource, api::ObjectMeta};
 use tilefleet_core::spec::{Cluster, Faults};
 
-pub use self::{config_map::settings_in, secret::Token};
+pub use self::{budget::BudgetApi, config_map::settings_in, secret::Token};
 use crate::{layout::CLUSTER_LABEL, resource::TileCacheCluster};
 
 /// The image of the cache container, where a pod template names no other.
@@ -33,6 +35,7 @@ pub struct Objects {
     pub secret: Secret,
     pub config_map: ConfigMap,
     pub services: [Service; 2],
+    pub budget: PodDisruptionBudget,
     /// In the order of the spec's pools.
     pub stateful_sets: Vec<StatefulSet>,
 }
@@ -43,6 +46,7 @@ pub struct Blueprint<'a> {
     pub cluster: &'a Cluster,
     pub token: &'a Token,
     pub image: &'a NodeImage,
+    pub budget_api: BudgetApi,
 }
 
 impl Blueprint<'_> {
@@ -51,6 +55,7 @@ impl Blueprint<'_> {
             secret: secret::build(self),
             config_map: config_map::build(self),
             services: [service::peers(self), service::tiles(self)],
+            budget: budget::build(self),
             stateful_sets: (0..self.cluster.settings.pools.len())
                 .map(|index| stateful_set::build(self, index))
                 .collect::<Result<_, _>>()?,

@@ -9,9 +9,9 @@ use k8s_openapi::{
     api::core::v1::{
         Capabilities, ConfigMapVolumeSource, Container, ContainerPort, EnvVar, EnvVarSource, HTTPGetAction,
         ObjectFieldSelector, PodSecurityContext, PodSpec, PodTemplateSpec, Probe, SeccompProfile, SecurityContext,
-        Volume, VolumeMount,
+        TopologySpreadConstraint, Volume, VolumeMount,
     },
-    apimachinery::pkg::{api::resource::Quantity, util::intstr::IntOrString},
+    apimachinery::pkg::{api::resource::Quantity, apis::meta::v1::LabelSelector, util::intstr::IntOrString},
 };
 use kube::api::ObjectMeta;
 use serde::de::DeserializeOwned;
@@ -20,14 +20,16 @@ use tilefleet_core::{TOKEN_VARIABLE, settings::Pool, spec::Faults};
 use super::{Blueprint, secret, text_map};
 use crate::{
     layout::{
-        self, ADMIN_PORT, ADMIN_PORT_NAME, CACHE_CONTAINER, ENTRY_LABEL, POD_IP_VARIABLE, POD_NAME_VARIABLE,
-        POOL_LABEL, SETTINGS_FOLDER, SETTINGS_KEY, TILE_PORT, TILE_PORT_NAME, VOLUME_PREFIX,
+        self, ADMIN_PORT, ADMIN_PORT_NAME, CACHE_CONTAINER, CLUSTER_LABEL, ENTRY_LABEL, POD_IP_VARIABLE,
+        POD_NAME_VARIABLE, POOL_LABEL, SETTINGS_FOLDER, SETTINGS_KEY, TILE_PORT, TILE_PORT_NAME, VOLUME_PREFIX,
     },
     validate::amount,
 };
 
 /// Room above a full node's resident memory, for bodies in flight and socket buffers.
 const HEADROOM_MEBIBYTES: u64 = 256;
+/// A stopping node serves on for 5 s, then has 20 s for its requests and for handing over its tiles.
+const LEAST_GRACE_SECONDS: i64 = 30;
 
 pub fn template(blueprint: &Blueprint, pool_index: usize) -> Result<PodTemplateSpec, Faults> {
     let cluster = blueprint.cluster;
@@ -39,6 +41,8 @@ pub fn template(blueprint: &Blueprint, pool_index: usize) -> Result<PodTemplateS
 
     // Ours go last in each list, so that an index in the API server's messages is the user's index too.
     let pod = template.spec.get_or_insert_default();
+    pod.termination_grace_period_seconds = pod.termination_grace_period_seconds.max(Some(LEAST_GRACE_SECONDS));
+    pod.topology_spread_constraints.get_or_insert_with(|| vec![spread_over_hosts(&cluster.name)]);
     let mut cache = cache_container(blueprint, pool)?;
     let given = pod.containers.iter().position(|container| container.name == CACHE_CONTAINER);
     if let Some(index) = given {
@@ -78,6 +82,18 @@ fn defaults(blueprint: &Blueprint, pool: &Pool) -> PodTemplateSpec {
     };
     let metadata = ObjectMeta { labels: Some(labels), annotations: Some(annotations), ..ObjectMeta::default() };
     PodTemplateSpec { metadata: Some(metadata), spec: Some(spec) }
+}
+
+/// A wish and no demand, so that a cluster with few hosts still runs every pod.
+fn spread_over_hosts(cluster: &str) -> TopologySpreadConstraint {
+    let labels = text_map([(CLUSTER_LABEL, cluster)]);
+    TopologySpreadConstraint {
+        max_skew: 1,
+        topology_key: "kubernetes.io/hostname".into(),
+        when_unsatisfiable: "ScheduleAnyway".into(),
+        label_selector: Some(LabelSelector { match_labels: Some(labels), match_expressions: None }),
+        ..TopologySpreadConstraint::default()
+    }
 }
 
 fn cache_container(blueprint: &Blueprint, pool: &Pool) -> Result<Container, Faults> {

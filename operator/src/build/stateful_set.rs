@@ -5,22 +5,26 @@ use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::LabelSelector,
 };
 use tilefleet_core::spec::Faults;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Blueprint, pod, text_map};
-use crate::layout::{self, CLUSTER_LABEL, POOL_LABEL};
+use crate::layout::{self, CLUSTER_LABEL, POOL_LABEL, TEMPLATE_ANNOTATION};
 
 pub fn build(blueprint: &Blueprint, pool_index: usize) -> Result<StatefulSet, Faults> {
     let (cluster, pool) = (&blueprint.cluster.name, &blueprint.cluster.settings.pools[pool_index]);
     let selector = text_map([(CLUSTER_LABEL, cluster), (POOL_LABEL, &pool.name)]);
     let mut metadata = blueprint.metadata(layout::stateful_set(cluster, &pool.name));
     metadata.labels.get_or_insert_default().extend(selector.clone());
+    let template = pod::template(blueprint, pool_index)?;
+    let hash = xxh3_64(serde_json::json!(template).to_string().as_bytes());
+    metadata.annotations = Some(text_map([(TEMPLATE_ANNOTATION, &format!("{hash:016x}"))]));
     let spec = StatefulSetSpec {
         replicas: pool.replicas.map(i32::from),
         selector: LabelSelector { match_labels: Some(selector), match_expressions: None },
         service_name: Some(layout::peers_service(cluster)),
         // Nodes need no order, and one that cannot start must not keep the others from it.
         pod_management_policy: Some("Parallel".into()),
-        template: pod::template(blueprint, pool_index)?,
+        template,
         ..StatefulSetSpec::default()
     };
     Ok(StatefulSet { metadata, spec: Some(spec), status: None })

@@ -1,6 +1,6 @@
 use serde_json::{Value, json};
 
-use super::{Blueprint, NodeImage, Objects, Token, settings_in};
+use super::{Blueprint, BudgetApi, NodeImage, Objects, Token, settings_in};
 use crate::{
     resource::{TileCacheCluster, controls},
     testing::spec,
@@ -21,6 +21,7 @@ fn build(spec: &Value, generation: i64) -> Objects {
         cluster: &validate("maps", spec).unwrap(),
         token: &Token { value: "hush".into(), id: "first".into() },
         image: &NodeImage { reference: "tilefleet:1".into(), pull_policy: None },
+        budget_api: BudgetApi::V1,
     };
     blueprint.build().unwrap()
 }
@@ -49,9 +50,10 @@ fn what_a_plan_carries_does_not_touch_the_pods() {
 
 #[test]
 fn the_resource_owns_every_object_and_only_the_secret_holds_the_token() {
-    let (owner, Objects { secret, config_map, services, stateful_sets }) = (resource(&spec(), 1), build(&spec(), 1));
+    let (owner, Objects { secret, config_map, services, budget, stateful_sets }) =
+        (resource(&spec(), 1), build(&spec(), 1));
     assert!(controls(&owner, &secret) && controls(&owner, &config_map) && controls(&owner, &stateful_sets[0]));
-    assert!(services.iter().all(|service| controls(&owner, service)));
+    assert!(controls(&owner, &budget) && services.iter().all(|service| controls(&owner, service)));
     assert_eq!(Token::read(&secret).unwrap().value, "hush");
     assert!(!json!([config_map, services, stateful_sets]).to_string().contains("hush"));
 }
@@ -110,4 +112,24 @@ fn resources_are_derived_around_those_that_are_given() {
         let pod = pod(json!({"spec": {"containers": [{"name": "cache", "resources": given}]}}));
         assert_eq!(pod["containers"][0]["resources"], expected);
     }
+}
+
+#[test]
+fn a_node_keeps_its_time_to_leave_and_spreads_unless_told_how() {
+    let plain = pod(json!({"spec": {"terminationGracePeriodSeconds": 5}}));
+    assert_eq!(plain["terminationGracePeriodSeconds"], 30);
+    assert_eq!(plain["topologySpreadConstraints"][0]["whenUnsatisfiable"], "ScheduleAnyway");
+    let zones = json!([{"maxSkew": 2, "topologyKey": "zone", "whenUnsatisfiable": "DoNotSchedule"}]);
+    let own = pod(json!({"spec": {"terminationGracePeriodSeconds": 90, "topologySpreadConstraints": zones}}));
+    assert_eq!((&own["terminationGracePeriodSeconds"], &own["topologySpreadConstraints"]), (&json!(90), &zones));
+}
+
+#[test]
+fn only_the_service_of_the_tiles_is_exposed() {
+    let mut spec = spec();
+    spec["service"] = json!({"type": "LoadBalancer", "annotations": {"a": "b"}});
+    let [peers, tiles] = build(&spec, 1).services.map(|service| json!(service));
+    assert_eq!(tiles["spec"]["type"], "LoadBalancer");
+    assert_eq!(tiles["metadata"]["annotations"], json!({"a": "b"}));
+    assert!(peers["spec"]["type"].is_null() && peers["metadata"]["annotations"].is_null());
 }

@@ -91,6 +91,11 @@ impl AdminClient {
         Ok(status)
     }
 
+    /// A document from an admin port that is known only by its URL.
+    pub async fn get<T: DeserializeOwned + Send + 'static>(&self, url: reqwest::Url) -> Result<T, CallError> {
+        read(self.http.get(url).bearer_auth(&self.token).timeout(PLAN_TIMEOUT)).await
+    }
+
     fn request(&self, method: Method, node: &Endpoint, path: &str, timeout: Duration) -> RequestBuilder {
         self.http.request(method, format!("http://{}{path}", node.address)).bearer_auth(&self.token).timeout(timeout)
     }

@@ -1,8 +1,9 @@
 //! The planning loop: scrape, plan, push. The operator, `serve` and `demo` differ only in where the
 //! list of nodes comes from.
 
-mod client;
+pub(crate) mod client;
 mod courier;
+mod demand;
 mod summary;
 #[cfg(test)]
 mod tests;
@@ -29,10 +30,13 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{debug, error, info, warn};
 
-pub use self::summary::{NodeSummary, Summary};
 use self::{
     client::{AdminClient, CallError},
     courier::Receipt,
+};
+pub use self::{
+    demand::Demand,
+    summary::{NodeSummary, Summary},
 };
 
 /// The wait before planning again out of turn. It keeps two planners that overlap from racing.
@@ -164,7 +168,7 @@ impl Planning {
     }
 
     async fn end_window(&mut self, scraped: Scraped) {
-        let mut reports = Vec::new();
+        let (asked, mut reports) = (scraped.len(), Vec::new());
         for (node, outcome) in scraped {
             match outcome {
                 Ok(report) => {
@@ -175,6 +179,8 @@ impl Planning {
             }
         }
         self.summary.measure(&reports);
+        self.summary.windows += 1;
+        self.summary.demand = Demand::measure(&reports, asked, self.settings.replication.window);
         // A window in which no node was heard says nothing of what is popular.
         if !reports.is_empty() && self.ensure_resumed().await {
             self.with_planner(move |planner, settings| planner.observe(settings, &reports)).await;
@@ -254,6 +260,7 @@ impl Planning {
             })
             .await;
         debug!(version, replicated_tiles, bytes = encoded.len(), "made a plan");
+        self.summary.plans += 1;
         self.summary.plan_version = version;
         self.summary.target_version.get_or_insert(version);
         self.summary.replicated_tiles = replicated_tiles;

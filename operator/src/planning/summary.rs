@@ -2,7 +2,7 @@
 
 use tilefleet_core::wire::{NodeStatus, WindowReport};
 
-use super::Endpoint;
+use super::{Demand, Endpoint};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Summary {
@@ -16,6 +16,11 @@ pub struct Summary {
     pub hit_ratio: Option<f64>,
     /// Over the last window, and over all nodes that reported. `None` until a window has ended.
     pub requests_per_second: Option<f64>,
+    /// How many plans this loop has made, and how many windows it has ended.
+    pub plans: u64,
+    pub windows: u64,
+    /// In the last window.
+    pub demand: Demand,
     /// In the order of the target's nodes.
     pub nodes: Vec<NodeSummary>,
 }

@@ -14,7 +14,7 @@ use tracing::info;
 
 use super::Failure;
 use crate::{
-    build::Objects,
+    build::{BudgetApi, Objects},
     resource::{TileCacheCluster, controls},
 };
 
@@ -46,6 +46,7 @@ pub async fn apply(
     client: &Client,
     resource: &TileCacheCluster,
     objects: &Objects,
+    budget_api: BudgetApi,
     is_token_new: bool,
     memory: &mut Memory,
 ) -> Result<bool, Failure> {
@@ -55,6 +56,7 @@ pub async fn apply(
     for service in &objects.services {
         wanted.push(Object::find(client, resource, service).await?);
     }
+    wanted.push(Object::find_as(client, resource, &objects.budget, &budget_api.resource()).await?);
     for (index, set) in objects.stateful_sets.iter().enumerate() {
         wanted.push(Object { pool_index: Some(index), ..Object::find(client, resource, set).await? });
     }
@@ -98,8 +100,21 @@ impl Object {
     where
         K: Resource<DynamicType = ()> + Serialize,
     {
+        Self::find_as(client, owner, wanted, &ApiResource::erase::<K>(&())).await
+    }
+
+    /// The same, in a given version of the object's API.
+    async fn find_as<K>(
+        client: &Client,
+        owner: &TileCacheCluster,
+        wanted: &K,
+        kind: &ApiResource,
+    ) -> Result<Self, Failure>
+    where
+        K: Resource<DynamicType = ()> + Serialize,
+    {
         let namespace = wanted.namespace().unwrap_or_default();
-        let api: Api<DynamicObject> = Api::namespaced_with(client.clone(), &namespace, &ApiResource::erase::<K>(&()));
+        let api: Api<DynamicObject> = Api::namespaced_with(client.clone(), &namespace, kind);
         let name = wanted.name_any();
         let title = format!("{} {name}", K::kind(&()));
         let live = api.get_opt(&name).await.map_err(|error| Failure::api(&format!("reading {title}"), &error))?;
@@ -112,7 +127,9 @@ impl Object {
         }
         // A manager for each resource: if two race for one name, the API server refuses a second controller.
         let manager = format!("tilefleet/{}", owner.name_any());
-        Ok(Self { api, name, title, manager, body: json!(wanted), live, pool_index: None })
+        let mut body = json!(wanted);
+        body["apiVersion"] = json!(kind.api_version);
+        Ok(Self { api, name, title, manager, body, live, pool_index: None })
     }
 
     fn is_as_written(&self, memory: &Memory) -> bool {
@@ -146,9 +163,10 @@ impl Object {
             let count = json!({
                 "apiVersion": self.body["apiVersion"],
                 "kind": self.body["kind"],
-                "metadata": {"name": self.name, "resourceVersion": live.resource_version()},
+                "metadata": {"name": self.name, "uid": live.uid()},
                 "spec": {"replicas": live.data["spec"]["replicas"]},
             });
+            // Not forced, so it fails if the pool was scaled meanwhile.
             let params = PatchParams::apply(HANDOVER_MANAGER);
             self.api.patch(&self.name, &params, &Patch::Apply(count)).await.map_err(|error| self.failure(&error))?;
         }

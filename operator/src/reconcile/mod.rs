@@ -3,6 +3,7 @@
 mod apply;
 mod failure;
 mod prune;
+mod rollout;
 
 use k8s_openapi::api::{
     apps::v1::StatefulSet,
@@ -13,8 +14,8 @@ use tilefleet_core::settings::Settings;
 
 pub use self::{apply::Memory, failure::Failure};
 use crate::{
-    build::{Blueprint, NodeImage, Token, settings_in},
-    layout::{self, CLUSTER_LABEL},
+    build::{Blueprint, BudgetApi, NodeImage, Token, settings_in},
+    layout::{self, CLUSTER_LABEL, POOL_LABEL},
     resource::{TileCacheCluster, controls},
     validate,
 };
@@ -27,6 +28,12 @@ pub struct Running {
     pub stateful_sets: Vec<StatefulSet>,
 }
 
+impl Running {
+    pub fn stateful_set(&self, pool: &str) -> Option<&StatefulSet> {
+        self.stateful_sets.iter().find(|set| set.labels().get(POOL_LABEL).is_some_and(|name| name == pool))
+    }
+}
+
 pub struct Outcome {
     pub generation: i64,
     /// Why that generation of the spec is not in force, if it is not.
@@ -34,15 +41,21 @@ pub struct Outcome {
     pub running: Running,
 }
 
+/// What is the same for every resource.
+pub struct Platform {
+    pub image: NodeImage,
+    pub budget_api: BudgetApi,
+}
+
 /// Fails only when what is running could not be read.
 pub async fn reconcile(
     client: &Client,
     resource: &TileCacheCluster,
-    image: &NodeImage,
+    platform: &Platform,
     memory: &mut Memory,
 ) -> Result<Outcome, Failure> {
     let mut running = look_up(client, resource).await?;
-    let converged = converge(client, resource, image, &running, memory).await;
+    let converged = converge(client, resource, platform, &running, memory).await;
     if matches!(converged, Ok(Wrote(true)) | Err(Failure::Api(_) | Failure::Refused(_))) {
         running = look_up(client, resource).await?;
     }
@@ -54,14 +67,23 @@ struct Wrote(bool);
 async fn converge(
     client: &Client,
     resource: &TileCacheCluster,
-    image: &NodeImage,
+    platform: &Platform,
     running: &Running,
     memory: &mut Memory,
 ) -> Result<Wrote, Failure> {
     let cluster = validate(&resource.name_any(), &resource.spec.0).map_err(Failure::Invalid)?;
     let token = running.token.clone().unwrap_or_else(Token::generate);
-    let objects = Blueprint { resource, cluster: &cluster, token: &token, image }.build().map_err(Failure::Invalid)?;
-    let applied = apply::apply(client, resource, &objects, running.token.is_none(), memory).await?;
+    let (image, budget_api) = (&platform.image, platform.budget_api);
+    let blueprint = Blueprint { resource, cluster: &cluster, token: &token, image, budget_api };
+    let mut objects = blueprint.build().map_err(Failure::Invalid)?;
+    for (set, pool) in objects.stateful_sets.iter_mut().zip(&cluster.settings.pools) {
+        // The autoscaler owns the count, but for the first.
+        if pool.autoscaling.is_some() && running.stateful_set(&pool.name).is_none() {
+            set.spec.get_or_insert_default().replicas = Some(pool.initial_replicas().into());
+        }
+    }
+    rollout::take_turns(&mut objects.stateful_sets, &running.stateful_sets);
+    let applied = apply::apply(client, resource, &objects, budget_api, running.token.is_none(), memory).await?;
     let pruned = prune::prune(client, resource, &cluster.settings, &running.stateful_sets).await?;
     Ok(Wrote(applied || pruned))
 }

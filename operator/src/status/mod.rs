@@ -139,6 +139,10 @@ impl Facts<'_> {
     }
 }
 
+pub fn is_ready(status: &Status) -> bool {
+    condition(status, READY).is_some_and(|ready| ready.status == "True")
+}
+
 fn condition<'a>(status: &'a Status, kind: &str) -> Option<&'a Condition> {
     status.conditions.iter().find(|condition| condition.type_ == kind)
 }

@@ -9,7 +9,7 @@ use k8s_openapi::api::{
 use kube::ResourceExt;
 
 use crate::{
-    layout::{self, ADMIN_PORT, POOL_LABEL},
+    layout::{self, ADMIN_PORT},
     planning::Endpoint,
     reconcile::Running,
     resource::{PoolStatus, controls},
@@ -30,17 +30,17 @@ pub fn view(cluster: &str, running: &Running, pods: &[Arc<Pod>]) -> Vec<PoolView
     let pools = running.settings.iter().flat_map(|settings| &settings.pools);
     pools
         .map(|pool| {
-            let set = running.stateful_sets.iter().find(|set| set.labels().get(POOL_LABEL) == Some(&pool.name));
+            let set = running.stateful_set(&pool.name);
             let mut pods: Vec<&Pod> = (pods.iter().map(Arc::as_ref))
                 .filter(|pod| set.is_some_and(|set| controls(set, *pod)) && pod.metadata.deletion_timestamp.is_none())
                 .collect();
             pods.sort_by_key(|pod| &pod.metadata.name);
             let (ready, unready): (Vec<&Pod>, Vec<&Pod>) = pods.into_iter().partition(|pod| address(pod).is_some());
-            let wanted = set.and_then(|set| set.spec.as_ref()?.replicas).or(pool.replicas.map(i32::from));
+            let wanted = set.and_then(|set| set.spec.as_ref()?.replicas);
             let updated = ready.iter().filter(|pod| set.is_some_and(|set| is_updated(pod, set)));
             let counts = PoolStatus {
                 name: pool.name.clone(),
-                replicas: wanted.unwrap_or(1).into(),
+                replicas: wanted.unwrap_or(pool.initial_replicas().into()).into(),
                 ready_replicas: super::count(ready.len()),
                 updated_replicas: super::count(updated.count()),
             };

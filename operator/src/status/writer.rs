@@ -11,7 +11,7 @@ use serde_json::json;
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
 
-use super::{APPLIED, DEGRADED, READY, condition, shorten};
+use super::{APPLIED, DEGRADED, READY, condition, is_ready, shorten};
 use crate::resource::{Status, TileCacheCluster};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -108,7 +108,7 @@ pub(super) fn pause(written: &Status, next: &Status) -> Option<Duration> {
 
 fn is_only_unheard(written: &Status, next: &Status) -> bool {
     written.observed_generation == next.observed_generation
-        && condition(written, READY).is_some_and(|ready| ready.status == "True")
+        && is_ready(written)
         && condition(next, READY).is_some_and(|ready| ready.reason == "AwaitingPlan")
 }
 
@@ -121,7 +121,7 @@ pub struct Notice {
 
 pub(super) fn notices(written: &Status, next: &Status) -> Vec<Notice> {
     let is_applied = condition(next, APPLIED).is_some_and(|applied| applied.status == "True");
-    let was_ready = condition(written, READY).is_some_and(|ready| ready.status == "True");
+    let was_ready = is_ready(written);
     let is_new_spec = written.observed_generation != next.observed_generation;
     (next.conditions.iter())
         .filter_map(|now| {

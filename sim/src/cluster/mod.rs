@@ -152,7 +152,7 @@ impl Simulation {
         settings.layers.truncate(1);
         let (mut members, mut entrances) = (Vec::new(), Vec::new());
         for pool in &settings.pools {
-            for ordinal in 0..pool.replicas.unwrap_or(1) {
+            for ordinal in 0..pool.initial_replicas() {
                 entrances.extend(pool.entry.then_some(members.len() as MemberIndex));
                 members.push(Member {
                     name: format!("{}-{}-{ordinal}", cluster.name, pool.name),

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 use bytes::Bytes;
 use serde_json::{Value, json};
 
-use super::{Release, kubectl, run, until, variable};
+use super::{Release, kubectl, release::NAMESPACE, run, until, variable};
 
 /// Two unequal pools. The one pod of `render` has MapServer beside its cache.
 pub fn manifest() -> Value {
@@ -15,8 +15,7 @@ pub fn manifest() -> Value {
         "ports": [{"containerPort": 8080}],
         "readinessProbe": {"tcpSocket": {"port": 8080}, "periodSeconds": 1},
     });
-    // This MapServer's HTTP server does not stop on SIGTERM, so its pod would wait out the default 30 s.
-    let pod = json!({"containers": [mapserver], "terminationGracePeriodSeconds": 6});
+    let pod = json!({"containers": [mapserver]});
     json!({
         "apiVersion": "tilefleet.dev/v1alpha1",
         "kind": "TileCacheCluster",
@@ -38,7 +37,7 @@ pub fn layer(name: &str, drawn: &str) -> Value {
     json!({"name": name, "format": "png", "source": {"xyz": {"url": url}}, "pools": ["render"]})
 }
 
-fn mapserver_path(drawn: &str, tile: &str) -> String {
+pub(super) fn mapserver_path(drawn: &str, tile: &str) -> String {
     let [z, x, y] = tile.split('/').collect::<Vec<_>>()[..] else { panic!("{tile} is not z/x/y") };
     format!("/cgi-bin/mapserv?map=world&mode=tile&tilemode=gmap&layers={drawn}&tile={x}+{y}+{z}")
 }
@@ -125,6 +124,40 @@ impl<'a> Cache<'a> {
         found["message"].as_str().unwrap().into()
     }
 
+    /// The pods that are ready and not terminating.
+    pub fn ready_pods(&self) -> usize {
+        let is_ready = |pod: &&Value| {
+            let mut conditions = pod["status"]["conditions"].as_array().into_iter().flatten();
+            pod["metadata"]["deletionTimestamp"].is_null()
+                && conditions.any(|found| found["type"] == "Ready" && found["status"] == "True")
+        };
+        self.list("pods").iter().filter(is_ready).count()
+    }
+
+    /// Waits until there are just so many pods, and each holds a plan of so many members.
+    #[track_caller]
+    pub fn await_nodes(&self, count: usize) {
+        let look = || (self.object("tcc/maps")["status"]["nodes"].take(), self.list("pods").len());
+        let wanted = (json!(format!("{count}/{count}")), count);
+        until(&format!("there are {count} nodes"), look, |seen| *seen == wanted);
+        self.await_condition("maps", "Ready", "Ready");
+        let members = || self.metric(&self.pods(7879), "tilefleet_plan_members");
+        until("the plan has them", members, |seen| *seen == vec![count as u64; count]);
+    }
+
+    /// The leader's metrics. Empty if there is no leader.
+    pub fn operator_metrics(&self) -> String {
+        let scrape = |pod| kubectl(&format!("get --raw /api/v1/namespaces/{NAMESPACE}/pods/{pod}:7879/proxy/metrics"));
+        Release::leader().and_then(|pod| scrape(pod).ok()).unwrap_or_default()
+    }
+
+    /// The series of this cluster whose labels hold the text.
+    pub fn operator_metric(&self, name: &str, label: &str) -> Option<f64> {
+        let (name, metrics) = (format!("tilefleet_operator_{name}{{"), self.operator_metrics());
+        let is_wanted = |line: &&str| line.starts_with(&name) && line.contains(&self.namespace) && line.contains(label);
+        metrics.lines().find(is_wanted)?.rsplit(' ').next()?.parse().ok()
+    }
+
     /// Each pod's uid and restart counts, by name. Any restart changes this.
     pub fn lives(&self) -> BTreeMap<String, Value> {
         let life = |pod: Value| {
@@ -161,7 +194,7 @@ impl<'a> Cache<'a> {
         }
     }
 
-    fn try_get(&self, url: &str) -> Result<Reply, String> {
+    pub(super) fn try_get(&self, url: &str) -> Result<Reply, String> {
         let reply = self.runtime.block_on(async {
             let response = self.http.get(url).send().await?;
             let outcome = response.headers().get("x-cache").map_or("", |value| value.to_str().unwrap()).into();

@@ -1,6 +1,7 @@
 //! What the tests share: commands, polling, the installed operator and a namespace's cache.
 
 mod cache;
+mod load;
 mod release;
 
 use std::{
@@ -13,6 +14,7 @@ use std::{
 
 pub use self::{
     cache::{Cache, layer, manifest, tiles},
+    load::{WarmSet, manifest_with_source},
     release::{CRD, Release, helm},
 };
 

@@ -2,14 +2,15 @@
 
 use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{kubectl, run, until, variable};
 
 pub const CRD: &str = "crd/tilecacheclusters.tilefleet.dev";
 /// One of its own would take most of a minute to delete, between every two tests.
-const NAMESPACE: &str = "default";
+pub(super) const NAMESPACE: &str = "default";
 const OPERATOR: &str = "deployment/tilefleet-operator";
+const LABELS: &str = "app.kubernetes.io/name=tilefleet,app.kubernetes.io/component=operator";
 
 static TURN: RwLock<()> = RwLock::new(());
 static USERS: Mutex<usize> = Mutex::new(0);
@@ -67,21 +68,57 @@ impl Release {
         until("the operator is scaled", || Self::running_pods().len(), |count| *count == replicas);
     }
 
+    /// Replaces the operator's pods by ones with a second container, from which its process can be killed.
+    #[expect(clippy::unused_self, reason = "only the holder of a turn may")]
+    pub fn add_shell(&self) {
+        let shell = json!({"name": "shell", "image": variable("TILEFLEET_TEST_MAPSERVER_IMAGE")});
+        let patch = json!({"spec": {"template": {"spec": {"shareProcessNamespace": true, "containers": [shell]}}}});
+        run("kubectl", &["patch", "-n", NAMESPACE, OPERATOR, "-p", &patch.to_string()], "").unwrap();
+    }
+
+    /// Deleting its pod, even by force, would send it SIGTERM first.
+    #[expect(clippy::unused_self, reason = "only the holder of a turn may")]
+    pub fn kill_leader(&self) {
+        let shell = format!("exec -n {NAMESPACE} {} -c shell -- busybox", Self::leader().unwrap());
+        let process: u32 = kubectl(&format!("{shell} pidof tilefleet")).unwrap().trim().parse().unwrap();
+        kubectl(&format!("{shell} kill -KILL {process}")).unwrap();
+    }
+
+    #[expect(clippy::unused_self, reason = "only the holder of a turn may")]
+    pub fn delete_pods(&self) {
+        kubectl(&format!("delete -n {NAMESPACE} pods -l {LABELS} --wait=false")).unwrap();
+    }
+
+    /// Waits until the leader and the standby are ready, and no older pod runs.
+    pub fn await_rollout() {
+        kubectl(&format!("rollout status -n {NAMESPACE} {OPERATOR} --timeout=180s")).unwrap();
+        until("two operators run", || Self::running_pods().len(), |count| *count == 2);
+    }
+
+    pub fn lease_holder() -> String {
+        kubectl(&format!("get -n {NAMESPACE} lease/tilefleet-operator -o jsonpath={{.spec.holderIdentity}}")).unwrap()
+    }
+
+    /// The name of its pod.
+    pub fn leader() -> Option<String> {
+        Some(Self::lease_holder().split_once('_')?.0.into())
+    }
+
     /// The arguments with which kubectl acts as the operator.
     pub fn impersonation() -> String {
         format!("--as=system:serviceaccount:{NAMESPACE}:tilefleet-operator")
     }
 
     pub fn running_pods() -> Vec<Value> {
-        let labels = "app.kubernetes.io/name=tilefleet,app.kubernetes.io/component=operator";
         let list: Value =
-            serde_json::from_str(&kubectl(&format!("get -n {NAMESPACE} pods -l {labels} -o json")).unwrap()).unwrap();
+            serde_json::from_str(&kubectl(&format!("get -n {NAMESPACE} pods -l {LABELS} -o json")).unwrap()).unwrap();
         let is_running = |pod: &&Value| pod["status"]["containerStatuses"][0]["state"]["running"].is_object();
         list["items"].as_array().unwrap().iter().filter(is_running).cloned().collect()
     }
 
     pub fn log() -> String {
-        kubectl(&format!("logs -n {NAMESPACE} {OPERATOR}")).unwrap_or_else(|error| error)
+        kubectl(&format!("logs -n {NAMESPACE} -l {LABELS} -c operator --prefix --tail=-1"))
+            .unwrap_or_else(|error| error)
     }
 }
 
@@ -95,6 +132,10 @@ impl Drop for Release {
         if *users == 0 {
             let _ = helm("uninstall tilefleet --wait");
             let _ = kubectl(&format!("delete {CRD}"));
+            let leases = kubectl(&format!("get leases -n {NAMESPACE} -o name")).unwrap_or_default();
+            for lease in leases.lines().filter(|lease| lease.contains("/tilefleet-operator")) {
+                let _ = kubectl(&format!("delete -n {NAMESPACE} {lease}"));
+            }
         }
     }
 }

@@ -12,7 +12,7 @@ use serde_json::Value;
 use super::{ClusterSpec, EnvVar, Faults, PoolSpec, ReplicationSpec, fault::printable, parse_duration, shape};
 use crate::{
     TOKEN_VARIABLE,
-    settings::{Layer, Pool, Replication, Settings, Stamp},
+    settings::{Autoscaling, Layer, Pool, Replication, Settings, Stamp},
     wire::MAX_MEMBERS,
 };
 
@@ -80,7 +80,8 @@ impl Validator<'_> {
         if !pools.iter().any(|pool| pool.entry) {
             self.faults.add("spec.pools", "every pool has entry: false, so the Service would have no pods");
         }
-        if pools.iter().map(|pool| usize::from(pool.replicas.unwrap_or(1))).sum::<usize>() > MAX_MEMBERS {
+        let most = |pool: &Pool| pool.autoscaling.map_or(pool.initial_replicas(), |bounds| bounds.max_replicas);
+        if pools.iter().map(|pool| usize::from(most(pool))).sum::<usize>() > MAX_MEMBERS {
             self.faults.add("spec.pools", format!("the replicas add up to more than {MAX_MEMBERS}"));
         }
         Settings {
@@ -147,8 +148,34 @@ impl Validator<'_> {
             capacity: capacity.map_err(|cause| self.faults.add(format!("{path}.cacheCapacity"), cause)).unwrap_or(0),
             spc: pool.service_processing_capacity,
             replicas: pool.replicas,
+            autoscaling: self.autoscaling(path, pool),
             entry: pool.entry.unwrap_or(true),
         }
+    }
+
+    fn autoscaling(&mut self, path: &str, pool: &PoolSpec) -> Option<Autoscaling> {
+        let spec = pool.autoscaling.as_ref()?;
+        if pool.replicas.is_some() {
+            self.faults.add(format!("{path}.replicas"), "cannot stand beside autoscaling; use autoscaling.minReplicas");
+        }
+        if pool.service_processing_capacity.is_none() {
+            let cause = "is required with autoscaling, which holds demand against it";
+            self.faults.add(format!("{path}.serviceProcessingCapacity"), cause);
+        }
+        let min_replicas = spec.min_replicas.unwrap_or(1);
+        // A 0 stands in for a value that was already refused.
+        if (1..min_replicas).contains(&spec.max_replicas) {
+            let cause = format!("must be at least minReplicas, which is {min_replicas}");
+            self.faults.add(format!("{path}.autoscaling.maxReplicas"), cause);
+        }
+        let field = format!("{path}.autoscaling.scaleDownDelay");
+        let delay = self.duration(&field, spec.scale_down_delay.as_deref(), &(Duration::ZERO..=HOUR));
+        Some(Autoscaling {
+            min_replicas,
+            max_replicas: spec.max_replicas,
+            target_utilization: spec.target_utilization.unwrap_or(70),
+            scale_down_delay: delay.unwrap_or(5 * MINUTE),
+        })
     }
 
     fn replication(&mut self, spec: &ReplicationSpec) -> Replication {

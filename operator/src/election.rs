@@ -94,19 +94,16 @@ impl Election {
         let mut deadline = last_read + RENEWAL_DEADLINE;
         loop {
             let asked = Instant::now();
-            match timeout_at(deadline, self.lease()).await {
-                Ok(Ok(lease)) => {
-                    let spec = lease.and_then(|lease| lease.spec).unwrap_or_default();
-                    if spec.holder_identity.as_ref() != Some(&self.identity) {
-                        return "the lease was taken away";
-                    }
-                    if spec.renew_time != renewal {
-                        // It was renewed after the read before this one, whatever any clock says.
-                        (renewal, deadline) = (spec.renew_time, last_read + RENEWAL_DEADLINE);
-                    }
-                    last_read = asked;
+            if let Ok(Ok(lease)) = timeout_at(deadline, self.lease()).await {
+                let spec = lease.and_then(|lease| lease.spec).unwrap_or_default();
+                if spec.holder_identity.as_ref() != Some(&self.identity) {
+                    return "the lease was taken away";
                 }
-                Ok(Err(_)) | Err(_) => {}
+                if spec.renew_time != renewal {
+                    // It was renewed after the read before this one, whatever any clock says.
+                    (renewal, deadline) = (spec.renew_time, last_read + RENEWAL_DEADLINE);
+                }
+                last_read = asked;
             }
             if timeout_at(deadline, sleep(CHECK)).await.is_err() || Instant::now() >= deadline {
                 return "the lease could not be renewed in time";

@@ -103,6 +103,6 @@ pub async fn nodes(admin: &Url, token: String) -> Result<NodesReport, InspectErr
         let error = status.as_ref().err().map(ToString::to_string);
         MemberReport { name: node.name, pool: node.pool, spc, status: status.ok(), error }
     };
-    let members = stream::iter(plan.members).map(|member| report(member)).buffered(CALLS_AT_ONCE).collect().await;
+    let members = stream::iter(plan.members).map(&report).buffered(CALLS_AT_ONCE).collect().await;
     Ok(NodesReport { plan_version: plan.version, replicated_tiles: plan.replicas.len(), members })
 }

@@ -118,7 +118,7 @@ async fn prepare(scope: &Scope, election: &Election) -> BudgetApi {
         match checked.await {
             Ok(budget_api) => return budget_api,
             Err(error) => {
-                warn!(%error, "cannot start; check that the CRD is installed and the chart's RBAC is in place")
+                warn!(%error, "cannot start; check that the CRD is installed and the chart's RBAC is in place");
             }
         }
         sleep(RETRY_PAUSE).await;

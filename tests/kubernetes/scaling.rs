@@ -58,7 +58,7 @@ fn a_pool_follows_its_load_and_stays_warm() {
 }
 
 fn the_operator_tells_of_it(cache: &Cache) {
-    let scrape = cache.operator_metrics();
+    let scrape = Release::metrics();
     let target = Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap();
     std::fs::write(target.join("operator-metrics.txt"), &scrape).unwrap();
     if Command::new("promtool").arg("--version").output().is_ok() {

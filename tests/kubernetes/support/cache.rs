@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 use bytes::Bytes;
 use serde_json::{Value, json};
 
-use super::{Release, kubectl, release::NAMESPACE, run, until, variable};
+use super::{Release, kubectl, run, until, variable};
 
 /// Two unequal pools. The one pod of `render` has MapServer beside its cache.
 pub fn manifest() -> Value {
@@ -145,15 +145,9 @@ impl<'a> Cache<'a> {
         until("the plan has them", members, |seen| *seen == vec![count as u64; count]);
     }
 
-    /// The leader's metrics. Empty if there is no leader.
-    pub fn operator_metrics(&self) -> String {
-        let scrape = |pod| kubectl(&format!("get --raw /api/v1/namespaces/{NAMESPACE}/pods/{pod}:7879/proxy/metrics"));
-        Release::leader().and_then(|pod| scrape(pod).ok()).unwrap_or_default()
-    }
-
     /// The series of this cluster whose labels hold the text.
     pub fn operator_metric(&self, name: &str, label: &str) -> Option<f64> {
-        let (name, metrics) = (format!("tilefleet_operator_{name}{{"), self.operator_metrics());
+        let (name, metrics) = (format!("tilefleet_operator_{name}{{"), Release::metrics());
         let is_wanted = |line: &&str| line.starts_with(&name) && line.contains(&self.namespace) && line.contains(label);
         metrics.lines().find(is_wanted)?.rsplit(' ').next()?.parse().ok()
     }

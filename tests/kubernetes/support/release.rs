@@ -8,7 +8,7 @@ use super::{kubectl, run, until, variable};
 
 pub const CRD: &str = "crd/tilecacheclusters.tilefleet.dev";
 /// One of its own would take most of a minute to delete, between every two tests.
-pub(super) const NAMESPACE: &str = "default";
+const NAMESPACE: &str = "default";
 const OPERATOR: &str = "deployment/tilefleet-operator";
 const LABELS: &str = "app.kubernetes.io/name=tilefleet,app.kubernetes.io/component=operator";
 
@@ -102,6 +102,12 @@ impl Release {
     /// The name of its pod.
     pub fn leader() -> Option<String> {
         Some(Self::lease_holder().split_once('_')?.0.into())
+    }
+
+    /// The leader's metrics. Empty if there is no leader.
+    pub fn metrics() -> String {
+        let scrape = |pod| kubectl(&format!("get --raw /api/v1/namespaces/{NAMESPACE}/pods/{pod}:7879/proxy/metrics"));
+        Self::leader().and_then(|pod| scrape(pod).ok()).unwrap_or_default()
     }
 
     /// The arguments with which kubectl acts as the operator.

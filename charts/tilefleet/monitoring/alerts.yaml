@@ -182,7 +182,7 @@ groups:
           summary: The operator cannot apply a cache's objects.
           description: >-
             Every attempt for {{ $labels.cluster_namespace }}/{{ $labels.tilefleet_cluster }} fails. Its Applied condition
-            and the operator's log have the API server's answer. Look for a quota, an admission policy or missing RBAC.
+            and the operator's log give the cause: an invalid spec, a quota, an admission policy or missing RBAC.
 
       - alert: TilefleetOperatorDown
         expr: |

@@ -91,7 +91,7 @@ class Scraping(unittest.TestCase):
         until_none(still_blank)
 
     def test_the_alerts_select_series_that_exist(self) -> None:
-        """Their unit tests make series up, and so cannot find a wrong name."""
+        # Their unit tests make series up, and so cannot find a wrong name.
         pattern = r"\b(?:up|tilefleet_(?!cluster\b)\w+)(?:\{.*?\})?"
         for selector in {selector for rule in test_files.RULES for selector in re.findall(pattern, rule["expr"])}:
             if selector != "tilefleet_operator_leader":

@@ -45,8 +45,7 @@ impl Node {
         if !layer.settings.is_homed_in(&self.pool) {
             return Err(HomeFailure::local(Failure::NoHome));
         }
-        let result =
-            self.call_source(layer, "an enquiry", |source| source.forward(enquiry, dimensions), |_| "enquiry").await;
+        let result = self.call_source(layer, None, |source| source.forward(enquiry, dimensions), |_| "enquiry").await;
         result.map_err(|failure| HomeFailure { try_next: self.is_at_fault(layer, &failure), failure })
     }
 }

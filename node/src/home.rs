@@ -73,20 +73,23 @@ impl Node {
         let mut is_counted = self.store.get(key).is_some();
         let mut failure = Failure::Busy;
         for _ in 0..MAX_FLIGHTS_JOINED {
+            // While a source hangs, the refresh behind a stale tile is what finds out that it is back.
+            let timeout = layer.settings.source.timeout();
+            let errand = if is_hanging { Errand::for_client(timeout) } else { Errand::in_background(timeout) };
+            let _from_its_start = stale.is_none().then(|| errand.attend());
             let refresh = || {
                 is_counted = true;
-                let errand = Errand::for_client(layer.settings.source.timeout());
-                self.clone().refresh(layer.clone(), subject.clone(), Purpose::Client(keeping), errand)
+                self.clone().refresh(layer.clone(), subject.clone(), Purpose::Client(keeping), errand.clone())
             };
             let flight = aliases
                 .iter()
                 .find_map(|alias| self.flights.get(alias))
-                .or_else(|| self.flights.join(flight_key, refresh));
+                .or_else(|| self.flights.join(flight_key, errand.clone(), refresh));
             if let Some(stale) = stale {
                 return Ok(stale);
             }
             let Some(flight) = flight else { break };
-            self.hurry_prefetch(aliases.iter().chain([&flight_key]));
+            let _interest = flight.tag.attend();
             match flight.landed().await.unwrap_or(Err(Failure::Busy)) {
                 Ok(answers) => {
                     let ours = answers.iter().find(|answer| answer.key == key || aliases.contains(&answer.key));
@@ -98,7 +101,7 @@ impl Node {
                         return Ok(answer);
                     }
                 }
-                // A prefetch that gave up just as this client joined it.
+                // Background work that gave up just as this client joined it.
                 Err(Failure::Source(SourceError::GaveWay)) => {}
                 Err(cause) => {
                     failure = cause;
@@ -146,7 +149,8 @@ impl Node {
         let held = self.store.get(key);
         let validator = held.as_ref().and_then(|tile| tile.validator.as_ref());
         errand.has_fallback.store(self.stale_answer(&layer, key, State::LastResort).is_some(), Relaxed);
-        let call = self.call_source(&layer, key.coord(), |source| source.fetch(&subject, validator), Fetched::label);
+        let call =
+            self.call_source(&layer, Some(key.coord()), |source| source.fetch(&subject, validator), Fetched::label);
         let fetched = errand.run(call).await?;
         let tiles = match (fetched, &held) {
             (Fetched::Tile { content, validator }, _) => vec![(key, Some(content), validator)],

@@ -19,7 +19,7 @@ use tilefleet_core::{
     wire::{NodeStatus, Plan},
     wms::Sensor,
 };
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -28,7 +28,7 @@ use crate::{
     handover::{Lineage, Recalls},
     home::Landed,
     layer::LiveLayer,
-    limits::Limits,
+    limits::{Errand, Limits},
     metrics::{LayerMetrics, Metrics},
     peers::{Directory, PeerClient},
     prefetch::Prefetcher,
@@ -40,8 +40,6 @@ use crate::{
 
 /// The most tiles that are being fetched or waiting for a turn.
 const MAX_FLIGHTS: usize = 8192;
-/// The most requests to sources at a time.
-pub(crate) const MAX_FETCHES: usize = 512;
 
 pub(crate) struct Node {
     pub name: String,
@@ -58,9 +56,8 @@ pub(crate) struct Node {
     pub store: Store,
     pub traffic: Traffic,
     pub metrics: Metrics,
-    pub flights: Flights<TileKey, Landed>,
+    pub flights: Flights<TileKey, Landed, Arc<Errand>>,
     pub recalls: Recalls,
-    pub fetch_turns: Semaphore,
     pub limits: Arc<Limits>,
     pub prefetcher: Prefetcher,
     pub sensor: Mutex<Sensor>,
@@ -72,7 +69,7 @@ pub(crate) struct Node {
     pub draining: AtomicBool,
     /// Fires when a draining node takes no more work.
     pub closing: CancellationToken,
-    source_client: SourceClient,
+    pub source_client: SourceClient,
     changing_view: Mutex<()>,
 }
 
@@ -108,7 +105,6 @@ impl Node {
             flights: Flights::new(MAX_FLIGHTS),
             recalls: Recalls::default(),
             started_at: Instant::now(),
-            fetch_turns: Semaphore::new(MAX_FETCHES),
             limits: limits.clone(),
             prefetcher: Prefetcher::new(),
             sensor: Mutex::default(),

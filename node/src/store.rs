@@ -73,13 +73,15 @@ impl Store {
         is_pinned && !was_pinned
     }
 
-    /// Offers an entry from another node. A newer tile that is held stays.
-    pub fn adopt(&self, Entry { key, tile, record }: Entry, now: Millis) {
+    /// Offers an entry from another node. A newer tile that is held stays. Returns the bytes that made way.
+    pub fn adopt(&self, Entry { key, tile, record }: Entry, now: Millis) -> u64 {
         let mut ledger = self.ledger.lock();
         let tile = self.newer_of_held_and(key, tile);
         let mut evicted = Vec::new();
         ledger.adopt(key, tile.cost(), record, now, &mut evicted);
+        let displaced = evicted.iter().filter_map(|victim| self.get(*victim)).map(|tile| u64::from(tile.cost())).sum();
         self.settle(&ledger, key, tile, &evicted);
+        displaced
     }
 
     /// A tile with its history, to send to another node.

@@ -2,7 +2,7 @@
 
 use futures::future::join_all;
 use serde_json::json;
-use tilefleet_core::settings::Settings;
+use tilefleet_core::{settings::Settings, spec::PolicyKind};
 
 use crate::support::{pods::*, *};
 
@@ -102,4 +102,31 @@ async fn nodes_that_join_or_gain_weight_take_their_tiles_from_the_earlier_holder
     fleet.push(|index| if index == 0 { u32::MAX } else { 1 }).await;
     fleet.read_all_through(&fleet.pods[..1]).await;
     assert_eq!(fleet.pods[0].node.status().await.tiles, u64::from(TILES));
+}
+
+#[tokio::test]
+async fn a_full_receiver_keeps_its_hot_tiles_and_takes_the_senders() {
+    for policy in [PolicyKind::Stat, PolicyKind::Lru] {
+        let source = Source::start().await;
+        let mut tile = png("large");
+        tile.resize(100_000, 0);
+        source.answer_with(move |_| tile.clone());
+        let settings = Settings { policy, ..settings(&[layer(&source, &json!({}))], 1) };
+        let mut fleet = Fleet { source, settings, pods: Vec::new(), version: 0 };
+        fleet.add(0..2).await;
+        let read = async |fleet: &Fleet, tiles: std::ops::Range<u32>| {
+            for index in tiles {
+                assert_eq!(fleet.pods[0].node.get(&format!("map/12/{}/0.png", 4 * index)).await.status, 200);
+            }
+        };
+        // Each node holds 83 of them.
+        read(&fleet, 100..340).await;
+        for _ in 0..4 {
+            read(&fleet, 0..30).await;
+        }
+        let before = fleet.source.fetches();
+        gone(fleet.stop(1).await).await;
+        read(&fleet, 0..30).await;
+        assert!(fleet.source.fetches() - before <= 1, "{policy:?}: {}", fleet.source.fetches() - before);
+    }
 }

@@ -120,3 +120,57 @@ async fn one_slow_tile_does_not_make_a_layer_serve_stale() {
     source.delay(Duration::ZERO);
     assert_eq!(served.nodes[0].get("map/0/0/0.png").await.cache(), "MISS");
 }
+
+fn limited(layers: &[serde_json::Value], source: &Source, per_second: f64) -> serde_json::Value {
+    let limits = json!([{"host": source.address.to_string(), "requestsPerSecond": per_second}]);
+    spec(layers, &json!({"sourceLimits": limits, "pools": [{"name": "one", "cacheCapacity": "8Mi"}]}))
+}
+
+async fn send_and_wait_for_nothing(node: &Node, tile: &str) -> tokio::net::TcpStream {
+    let mut client = tokio::net::TcpStream::connect(node.address()).await.unwrap();
+    client.write_all(format!("GET /tiles/{tile} HTTP/1.1\r\nHost: t\r\n\r\n").as_bytes()).await.unwrap();
+    client
+}
+
+#[tokio::test]
+async fn a_client_goes_before_the_fetches_of_those_who_hung_up() {
+    let source = Source::start().await;
+    let served = Served::spec(&limited(&[layer(&source, &json!({}))], &source, 1.0), &[]).await;
+    let node = &served.nodes[0];
+    let quitters = futures::future::join_all(
+        (0..25).map(async |x| send_and_wait_for_nothing(node, &format!("map/9/{x}/0.png")).await),
+    )
+    .await;
+    eventually("all are in line", async || node.metric("tilefleet_held_requests_total").await == 25).await;
+    drop(quitters);
+    node.get("map/0/0/0.png").await.assert_tile(&png("/0/0/0"));
+    assert!(source.fetches() < 15, "{}", source.fetches());
+}
+
+#[tokio::test]
+async fn a_client_goes_before_the_refreshes_of_stale_tiles() {
+    let source = Source::start().await;
+    let rules = json!({"ttl": "1ms", "staleWhileRevalidate": "1h"});
+    let served = Served::spec(&limited(&[layer(&source, &rules)], &source, 4.0), &[]).await;
+    let view = async || {
+        futures::future::join_all((0..24).map(async |x| served.nodes[0].get(&format!("map/9/{x}/0.png")).await)).await
+    };
+    view().await;
+    assert!(view().await.iter().all(|reply| reply.cache() == "STALE"));
+    served.nodes[0].get("map/0/0/0.png").await.assert_tile(&png("/0/0/0"));
+    let place = source.seen().iter().position(|seen| seen.target == "/0/0/0").unwrap();
+    assert!(place < 24 + 20, "{place}");
+}
+
+#[tokio::test]
+async fn a_long_line_at_one_server_holds_up_no_other() {
+    let (crowded, idle) = (Source::start().await, Source::start().await);
+    let mut layers: Vec<_> = (0..5).map(|index| layer(&crowded, &json!({"name": format!("l{index}")}))).collect();
+    layers.push(layer(&idle, &json!({"source": {"xyz": {"url": idle.url(), "timeout": "5s"}}})));
+    let served = Served::spec(&limited(&layers, &crowded, 0.5), &[]).await;
+    let node = &served.nodes[0];
+    let tiles: Vec<_> = (0..600).map(|index| format!("l{}/12/{index}/0.png", index % 5)).collect();
+    let _waiting = futures::future::join_all(tiles.iter().map(|tile| send_and_wait_for_nothing(node, tile))).await;
+    eventually("all are in line", async || node.metric("tilefleet_held_requests_total").await == 600).await;
+    node.get("map/0/0/0.png").await.assert_tile(&png("/0/0/0"));
+}

@@ -21,8 +21,8 @@ const MAX_OFFERS: usize = 3;
 struct Progress {
     /// By their keys' hashes.
     sent: HashSet<u64>,
-    /// By the receiver's name. None is sent more than it can hold, which would push out better tiles.
-    bytes: HashMap<String, u64>,
+    /// The bytes that each receiver has evicted for them.
+    displaced: HashMap<String, u64>,
 }
 
 impl Node {
@@ -31,8 +31,7 @@ impl Node {
         let mut progress = Progress::default();
         tokio::join!(self.send_unsent(&mut progress), is_quiet);
         self.send_unsent(&mut progress).await;
-        let (tiles, bytes) = (progress.sent.len(), progress.bytes.values().sum::<u64>());
-        tracing::info!(node = self.name, tiles, bytes, "handed over");
+        tracing::info!(node = self.name, tiles = progress.sent.len(), "handed over");
     }
 
     async fn send_unsent(self: &Arc<Self>, progress: &mut Progress) {
@@ -63,24 +62,23 @@ impl Node {
             let mut parcels: HashMap<MemberIndex, Vec<Entry>> = HashMap::default();
             for entry in entries.drain(..) {
                 let Some(home) = next_home(&view, &entry, &excluded) else { continue };
-                let member = &view.plan.members[usize::from(home)];
-                if progress.bytes.get(&member.name).is_none_or(|sent| *sent < member.capacity) {
+                if self.allowance(&view, home, progress) > 0 {
                     parcels.entry(home).or_default().push(entry);
                 }
             }
-            let view = &view;
+            let (view, so_far) = (&view, &*progress);
             let deliveries = stream::iter(parcels).map(|(home, entries)| async move {
-                let is_taken = match view.peer(home) {
-                    Some(peer) => self.peer_client.deliver(peer, parcel::pack(&entries, clock::now())).await,
-                    None => false,
+                let (parcel, allowance) = (parcel::pack(&entries, clock::now()), self.allowance(view, home, so_far));
+                let displaced = match view.peer(home) {
+                    Some(peer) => self.peer_client.deliver(peer, parcel, allowance).await,
+                    None => None,
                 };
-                (home, entries, is_taken)
+                (home, entries, displaced)
             });
-            for (home, parcel, is_taken) in deliveries.buffer_unordered(PARCELS_AT_A_TIME).collect::<Vec<_>>().await {
-                if is_taken {
-                    let name = view.plan.members[usize::from(home)].name.clone();
-                    *progress.bytes.entry(name).or_default() +=
-                        parcel.iter().map(|entry| u64::from(entry.tile.cost())).sum::<u64>();
+            for (home, parcel, displaced) in deliveries.buffer_unordered(PARCELS_AT_A_TIME).collect::<Vec<_>>().await {
+                if let Some(displaced) = displaced {
+                    *progress.displaced.entry(view.plan.members[usize::from(home)].name.clone()).or_default() +=
+                        displaced;
                     progress.sent.extend(parcel.iter().map(|entry| entry.key.stable_hash()));
                 } else {
                     excluded.push(home);
@@ -88,6 +86,17 @@ impl Node {
                 }
             }
         }
+    }
+
+    /// What a receiver may still evict. This node's tiles are due the share of each that it had of the
+    /// cluster; beyond that, its worse tiles would push out the receiver's better ones.
+    fn allowance(&self, view: &View, receiver: MemberIndex, progress: &Progress) -> u64 {
+        let others = view.plan.members.iter().filter(|member| member.name != self.name);
+        let share =
+            self.capacity as f64 / others.fold(self.capacity as f64, |sum, member| sum + member.capacity as f64);
+        let receiver = &view.plan.members[usize::from(receiver)];
+        ((receiver.capacity as f64 * share) as u64)
+            .saturating_sub(progress.displaced.get(&receiver.name).copied().unwrap_or(0))
     }
 }
 

@@ -14,7 +14,8 @@ use crate::{
     tile::{Content, Tile, Validator},
 };
 
-/// `POST` a parcel to it. A node that is leaving too answers 503.
+/// `POST` a parcel to it, followed by `/{bytes}`: how much the receiver may evict for it. The answer
+/// is how much it did evict. A node that is leaving too answers 503.
 pub(crate) const PARCELS_PATH: &str = "/v1/parcels";
 /// Followed by `/{key}`: a parcel of that entry, or 404. A node that has no more use for it lets it go.
 pub(crate) const RECALL_PATH: &str = "/v1/recall";
@@ -94,14 +95,18 @@ pub(crate) fn unpack(parcel: &[u8], now: Millis) -> Option<Vec<Entry>> {
 }
 
 impl Node {
-    /// Stores the entries of the layers that this node serves.
-    pub fn take_in(&self, entries: Vec<Entry>) {
-        let (view, now) = (self.view.load(), clock::now());
+    /// Stores the entries of the layers that this node serves, until `allowance` bytes have made way.
+    /// Returns how many did.
+    pub fn take_in(&self, entries: Vec<Entry>, allowance: u64) -> u64 {
+        let (view, now, mut displaced) = (self.view.load(), clock::now(), 0);
         for entry in entries.into_iter().filter(|entry| view.layer_of(entry.key).is_some()) {
-            self.store.adopt(entry, now);
+            if displaced < allowance {
+                displaced += self.store.adopt(entry, now);
+            }
         }
         // The plan may make another node their home by now, which will then want them.
         self.recalls.keep_asking(now);
+        displaced
     }
 }
 

@@ -101,7 +101,7 @@ impl Node {
         if clock::now() > self.recalls.until.load(Relaxed) || view.lineage.peers.is_empty() {
             return false;
         }
-        match self.recalls.flights.join(key, || self.clone().ask_earlier_holders(view, layer.clone(), key)) {
+        match self.recalls.flights.join(key, (), || self.clone().ask_earlier_holders(view, layer.clone(), key)) {
             Some(flight) => flight.landed().await.unwrap_or(false),
             None => false,
         }
@@ -121,7 +121,7 @@ impl Node {
             while let Some(reply) = replies.next().await {
                 if let Some(entries) = reply.ok().filter(|entries| !entries.is_empty()) {
                     self.metrics.recalled.inc();
-                    self.take_in(entries);
+                    self.take_in(entries, u64::MAX);
                     if self.fresh_tile(&layer, key, clock::now()).is_some() {
                         break;
                     }

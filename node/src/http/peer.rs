@@ -42,7 +42,7 @@ pub(super) fn routes() -> Router<Arc<Node>> {
         .route(prefetch::HINTS_PATH, post(hints))
         .route(&format!("{}/{{id}}", protocol::ENQUIRIES_PATH), get(enquiry))
         .route(&format!("{}/{{id}}", protocol::DESCRIPTIONS_PATH), get(description))
-        .route(parcel::PARCELS_PATH, post(take_parcel))
+        .route(&format!("{}/{{bytes}}", parcel::PARCELS_PATH), post(take_parcel))
         .route(&format!("{}/{{*key}}", parcel::RECALL_PATH), get(give_back))
 }
 
@@ -99,14 +99,13 @@ async fn description(State(node): State<Arc<Node>>, Path(id): Path<LayerId>) -> 
     }
 }
 
-async fn take_parcel(State(node): State<Arc<Node>>, body: Bytes) -> Response {
+async fn take_parcel(State(node): State<Arc<Node>>, Path(allowance): Path<u64>, body: Bytes) -> Response {
     off_thread(move || match parcel::unpack(&body, clock::now()) {
         _ if node.is_draining() => reply::error(StatusCode::SERVICE_UNAVAILABLE, "stopping"),
         None => reply::error(StatusCode::BAD_REQUEST, "the parcel is malformed"),
         Some(entries) => {
             node.metrics.inherited.inc_by(entries.len() as u64);
-            node.take_in(entries);
-            StatusCode::NO_CONTENT.into_response()
+            node.take_in(entries, allowance).to_string().into_response()
         }
     })
     .await

@@ -19,7 +19,7 @@ use tokio::{
 use url::Url;
 
 use super::{
-    Errand, Origin,
+    BACKGROUND_PATIENCE, Errand, Origin,
     desk::{Demand, Grant},
 };
 use crate::source::SourceError;
@@ -111,8 +111,8 @@ impl Gate {
                 turn = place => if let (Ok(turn), None) = (turn, self.pause_left()) {
                     return Ok(turn);
                 },
-                () = errand.hurried(), if !is_urgent => {}
-                () = sleep(errand.background_patience), if !is_urgent => return Err(SourceError::GaveWay),
+                () = errand.urgency_leaves(is_urgent) => {}
+                () = sleep(BACKGROUND_PATIENCE), if !is_urgent => return Err(SourceError::GaveWay),
             }
         }
     }

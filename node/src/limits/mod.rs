@@ -19,7 +19,7 @@ use url::Url;
 use self::desk::Desk;
 pub(crate) use self::{
     back_off::BackOff,
-    errand::Errand,
+    errand::{BACKGROUND_PATIENCE, Errand},
     exchange::{PAUSES_PATH, TURNS_PATH, take_pause, take_report},
     gate::{Gate, retry_after},
 };

@@ -72,12 +72,17 @@ impl PeerClient {
         plan.check().is_ok().then_some(plan)
     }
 
-    /// Whether the peer took the parcel.
-    pub async fn deliver(&self, peer: &Peer, parcel: Vec<u8>) -> bool {
-        let request = self.request(Method::POST, peer.address(), PARCELS_PATH).body(parcel).timeout(TRANSFER_TIMEOUT);
+    /// The bytes that the peer evicted for the parcel, or `None` if it did not take it.
+    pub async fn deliver(&self, peer: &Peer, parcel: Vec<u8>, allowance: u64) -> Option<u64> {
+        let request = self.request(Method::POST, peer.address(), &format!("{PARCELS_PATH}/{allowance}"));
+        let delivery = async {
+            let mut response =
+                request.body(parcel).timeout(TRANSFER_TIMEOUT).send().await.ok()?.error_for_status().ok()?;
+            str::from_utf8(&read(&mut response, MAX_DESCRIPTION_BYTES).await?).ok()?.parse().ok()
+        };
         tokio::select! {
-            response = request.send() => response.is_ok_and(|response| response.status().is_success()),
-            () = peer.down() => false,
+            displaced = delivery => displaced,
+            () = peer.down() => None,
         }
     }
 

@@ -1,21 +1,21 @@
 //! Prefetching at a tile's home.
 
-use std::{
-    collections::{VecDeque, hash_map::Entry},
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::VecDeque, sync::Arc, time::Instant};
 
-use tilefleet_core::{subject::Subject, tile::TileKey};
+use tilefleet_core::subject::Subject;
 
 use super::{Prefetch, hints::Hint};
-use crate::{clock, home::Purpose, layer::LiveLayer, limits::Errand, node::Node};
+use crate::{
+    clock,
+    home::Purpose,
+    layer::LiveLayer,
+    limits::{BACKGROUND_PATIENCE, Errand},
+    node::Node,
+};
 
 /// For each layer on each node.
 const MAX_QUEUED: usize = 1024;
 const MAX_WORKERS: usize = 48;
-/// How long a prefetch waits in the queue, and again for a turn. By then the visitor has moved on.
-const PATIENCE: Duration = Duration::from_secs(3);
 
 /// The newest predictions first, as in the paper.
 #[derive(Default)]
@@ -25,12 +25,6 @@ pub(crate) struct Queue {
 }
 
 impl Node {
-    /// A client has joined one of these flights. If it is a prefetch, it is background work no longer.
-    pub fn hurry_prefetch<'a>(&self, flight_keys: impl Iterator<Item = &'a TileKey>) {
-        let errands = self.prefetcher.errands.lock();
-        flight_keys.filter_map(|key| errands.get(key)).for_each(|errand| errand.hurry());
-    }
-
     pub(super) fn queue_prefetches(self: &Arc<Self>, wanted: Vec<Hint>) {
         for Hint { layer, subject, .. } in wanted.into_iter().rev() {
             if !layer.settings.is_homed_in(&self.pool) || self.fresh_tile(&layer, subject.key(), clock::now()).is_some()
@@ -50,7 +44,8 @@ impl Node {
     async fn work_off(self: Arc<Self>, layer: Arc<LiveLayer>) {
         let next = || {
             let mut queue = layer.prefetches.lock();
-            let next = queue.wanted.pop_front().filter(|(_, at)| at.elapsed() < PATIENCE && !self.is_draining());
+            let next =
+                queue.wanted.pop_front().filter(|(_, at)| at.elapsed() < BACKGROUND_PATIENCE && !self.is_draining());
             if next.is_none() {
                 queue.wanted.clear();
                 queue.workers -= 1;
@@ -70,17 +65,11 @@ impl Node {
         if is_held || [flight_key].iter().chain(&aliases).any(|key| self.flights.get(key).is_some()) {
             return;
         }
-        // Listed before the flight exists, so that no client can join the one and miss the other.
-        let errand = Errand::in_background(PATIENCE, layer.settings.source.timeout());
-        match self.prefetcher.errands.lock().entry(flight_key) {
-            Entry::Occupied(_) => return,
-            Entry::Vacant(place) => place.insert(errand.clone()),
-        };
-        let refresh = || self.clone().refresh(layer.clone(), subject, Purpose::Prefetch, errand);
-        if let Some(flight) = self.flights.join(flight_key, refresh) {
+        let errand = Errand::in_background(layer.settings.source.timeout());
+        let refresh = || self.clone().refresh(layer.clone(), subject, Purpose::Prefetch, errand.clone());
+        if let Some(flight) = self.flights.join(flight_key, errand.clone(), refresh) {
             flight.landed().await;
         }
-        self.prefetcher.errands.lock().remove(&flight_key);
     }
 
     /// Counts a prefetch that the source answered.

@@ -15,7 +15,6 @@ use std::{
     time::Duration,
 };
 
-use foldhash::HashMap;
 use parking_lot::Mutex;
 use tilefleet_core::{
     Millis,
@@ -23,7 +22,6 @@ use tilefleet_core::{
     prefetch::{Predictor, areas},
     spec::PrefetchMode,
     subject::{Shape, Subject},
-    tile::TileKey,
 };
 use tokio::{
     sync::{Notify, Semaphore},
@@ -42,7 +40,6 @@ use self::{
 use crate::{
     clock,
     layer::{LiveLayer, Offer},
-    limits::Errand,
     node::Node,
 };
 
@@ -63,8 +60,6 @@ pub(crate) struct Prefetcher {
     has_entered: Notify,
     batches: Arc<Semaphore>,
     predictor: Mutex<Predictor>,
-    /// By the key of their flight.
-    errands: Mutex<HashMap<TileKey, Arc<Errand>>>,
     pending: Mutex<Pending>,
 }
 
@@ -76,7 +71,6 @@ impl Prefetcher {
             has_entered: Notify::new(),
             batches: Arc::new(Semaphore::new(MAX_BATCHES)),
             predictor: Mutex::default(),
-            errands: Mutex::default(),
             pending: Mutex::default(),
         }
     }

@@ -9,11 +9,14 @@ use std::{
 
 use reqwest::{Client, ClientBuilder, RequestBuilder, Response, Url, header::LOCATION, redirect};
 use tilefleet_core::settings::Source;
+use tokio::sync::Semaphore;
 
 use super::{SourceError, bodies::Bodies};
 use crate::limits::{Errand, Gate, Limits, retry_after};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// The most requests to sources that are under way at a time.
+pub(super) const MAX_FETCHES: usize = 512;
 const MAX_REDIRECTS: usize = 5;
 /// How often one request is sent again after a `Retry-After`.
 const MAX_PAUSES: usize = 2;
@@ -27,6 +30,7 @@ pub(crate) struct SourceClient {
     remote: Client,
     loopback: Client,
     pub(super) bodies: Arc<Bodies>,
+    pub(super) fetches: Arc<Semaphore>,
     pub(super) limits: Arc<Limits>,
 }
 
@@ -36,6 +40,7 @@ impl SourceClient {
             remote: build(|builder| builder)?,
             loopback: build(ClientBuilder::no_proxy)?,
             bodies: Arc::new(Bodies::new()),
+            fetches: Arc::new(Semaphore::new(MAX_FETCHES)),
             limits,
         })
     }
@@ -66,7 +71,11 @@ fn is_same_server(from: &Url, to: &Url) -> bool {
 }
 
 /// Every request on the wire takes a turn of its own, which is why redirects are followed here.
-pub(super) async fn send(request: RequestBuilder, gate: &Arc<Gate>) -> Result<Response, SourceError> {
+pub(super) async fn send(
+    request: RequestBuilder,
+    gate: &Arc<Gate>,
+    fetches: &Arc<Semaphore>,
+) -> Result<Response, SourceError> {
     let errand = Errand::current().unwrap_or_else(|| Errand::for_client(Source::DEFAULT_TIMEOUT));
     let (client, request) = request.build_split();
     let mut request = request.map_err(|error| explain(&error))?;
@@ -74,6 +83,8 @@ pub(super) async fn send(request: RequestBuilder, gate: &Arc<Gate>) -> Result<Re
     let (mut redirects, mut pauses, mut has_broken) = (0, 0, false);
     loop {
         let turn = errand.wait(gate.turn(&errand)).await??;
+        // Only now, so that a long line at one server holds up no other.
+        let place = errand.wait(fetches.clone().acquire_owned()).await?;
         let start = Instant::now();
         let mut response = match client.execute(request.try_clone().expect("a GET has no body")).await {
             Ok(response) => response,
@@ -100,7 +111,7 @@ pub(super) async fn send(request: RequestBuilder, gate: &Arc<Gate>) -> Result<Re
             let next = next.filter(|next| redirects <= MAX_REDIRECTS && is_same_server(&first, next));
             *request.url_mut() = next.ok_or(SourceError::Redirect)?;
         } else {
-            response.extensions_mut().insert(Arc::new(turn));
+            response.extensions_mut().insert(Arc::new((turn, place)));
             return Ok(response);
         }
     }

@@ -84,7 +84,7 @@ impl Server {
         adjust: impl FnOnce(RequestBuilder) -> RequestBuilder,
     ) -> Result<Response, SourceError> {
         let request = adjust(self.client.get(url, self.url.is_loopback()).headers(self.headers.clone()));
-        super::client::send(request, &self.gate).await
+        super::client::send(request, &self.gate, &self.client.fetches).await
     }
 
     /// The whole body, and its claim on memory.

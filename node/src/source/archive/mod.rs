@@ -23,6 +23,7 @@ use super::{Fetched, Server, Source, SourceError};
 use crate::{
     content::Flaw,
     layer::Description,
+    limits::Errand,
     tile::{Content, Validator},
 };
 
@@ -129,8 +130,8 @@ impl Source for Archive {
             Ok(opened.description.clone())
         });
         Box::pin(async {
-            // The margin lets an attempt to open run into its own timeout, which is remembered.
-            let limit = self.timeout + REOPEN_PAUSE;
+            // The margin lets an attempt to open wait for its turns and run into its own timeout, which is remembered.
+            let limit = 2 * self.timeout + REOPEN_PAUSE;
             tokio::time::timeout(limit, described).await.unwrap_or(Err(SourceError::Timeout))
         })
     }
@@ -205,7 +206,8 @@ impl Archive {
             }
             self.open().await
         };
-        let result = tokio::time::timeout(self.timeout, opening).await.unwrap_or(Err(SourceError::Timeout.into()));
+        let errand = Errand::current().unwrap_or_else(|| Errand::for_client(self.timeout));
+        let result = errand.run_within(self.timeout, opening).await.unwrap_or(Err(SourceError::Timeout.into()));
         let result = result.map(Arc::new).map_err(SourceError::from);
         if result.as_ref().is_err_and(|error| !is_telling(error)) {
             return result;

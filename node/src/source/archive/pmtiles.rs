@@ -47,6 +47,8 @@ struct Pinned {
     origin: Origin,
     version: Version,
     confirmed: Mutex<Instant>,
+    /// Held while the server is asked, so that a burst of absent tiles asks once.
+    confirming: tokio::sync::Mutex<()>,
 }
 
 #[derive(Clone, Copy)]
@@ -66,7 +68,12 @@ impl Pmtiles {
             return Err(CUT_OFF.into());
         }
         let declared = declared_format(header.tile_type)?;
-        let bytes = Pinned { origin: origin.clone(), version, confirmed: Mutex::new(Instant::now()) };
+        let bytes = Pinned {
+            origin: origin.clone(),
+            version,
+            confirmed: Mutex::new(Instant::now()),
+            confirming: tokio::sync::Mutex::default(),
+        };
         let root = Arc::new(bytes.directory(root, header.internal_compression()).await?);
         let archive = Self { bytes, header, root, leaves: Leaves::default(), leaf_section, tile_section };
         let description = archive.describe(about, declared).await?;
@@ -105,7 +112,9 @@ impl Pmtiles {
 
     /// Checks that the archive is unchanged. A server that said so within `lifetime` is not asked again.
     pub async fn confirm(&self, lifetime: Duration) -> Result<(), Fault> {
-        if matches!(self.bytes.origin, Origin::Server(_)) && self.bytes.confirmed.lock().elapsed() < lifetime {
+        let is_remote = matches!(self.bytes.origin, Origin::Server(_));
+        let _alone = if is_remote { Some(self.bytes.confirming.lock().await) } else { None };
+        if is_remote && self.bytes.confirmed.lock().elapsed() < lifetime {
             return Ok(());
         }
         match self.bytes.read(Span { offset: 0, length: HEADER_BYTES }).await {

@@ -58,7 +58,7 @@ class Scraping(unittest.TestCase):
         cls.enterClassContext(traffic.visitors(f"http://{address}"))
 
         # A node that leaves with tiles hands them over, and recalls them when it is back.
-        cls.wait_for('tilefleet_memory_tiles{pod="maps-fixed-1"} > 50')
+        cls.wait_for(f'tilefleet_memory_tiles{{cluster_namespace="{cls.namespace}", pod="maps-fixed-1"}} > 50')
         kubectl(f"delete {inside} pod/maps-fixed-1 --wait=false")
 
     @classmethod
@@ -66,20 +66,21 @@ class Scraping(unittest.TestCase):
         until_none(lambda: [] if cls.server.history(query) else [query])
 
     def variables(self) -> dict[str, str]:
-        """Chooses as Grafana does on opening the dashboard: All, or else the first value."""
-        chosen, offered = {"__rate_interval": "10s"}, {}
+        """Chooses this test's cache, and All where there is one. An earlier test's pods may be on offer too."""
+        chosen, offered = {"__rate_interval": "10s", "namespace": self.namespace, "name": "maps"}, {}
         for variable in test_files.DASHBOARD["templating"]["list"]:
             if variable["type"] == "query":
                 query = interpolate(variable["query"], chosen)
                 selector, label = query.removeprefix("label_values(").removesuffix(")").rsplit(", ", 1)
                 offered[variable["name"]] = self.server.get(f"label/{label}/values", {"match[]": selector})
-                chosen[variable["name"]] = variable.get("allValue") or offered[variable["name"]][0]
+                chosen.setdefault(variable["name"], variable.get("allValue"))
+        self.assertIn(self.namespace, offered.pop("namespace"))
         expected = {"name": ["maps"], "layer": ["flaky", "streets", "weather"], "pool": ["elastic", "fixed"]}
-        self.assertEqual(offered, {"namespace": [self.namespace], **expected})
+        self.assertEqual(offered, expected)
         return chosen
 
     def test_every_query_of_the_dashboard_returns_data(self) -> None:
-        self.wait_for('tilefleet_plan_version{pool="elastic"}')
+        self.wait_for(f'tilefleet_plan_version{{cluster_namespace="{self.namespace}", pool="elastic"}}')
         variables = self.variables()
         blank = [(panel["title"], target) for panel in test_files.CHARTS for target in panel["targets"]]
 

@@ -1,8 +1,10 @@
 //! What `on-lab` runs only when it is given `--all`.
 
+use std::{thread::sleep, time::Duration};
+
 use serde_json::{Value, json};
 
-use crate::support::{Cache, Release, helm, kubectl, manifest, until};
+use crate::support::{Cache, Release, helm, kubectl, manifest, run, until};
 
 #[test]
 #[ignore = "needs a Kubernetes cluster"]
@@ -33,8 +35,8 @@ fn an_operator_of_one_namespace_rolls_past_a_bad_image() {
     };
     let lives = cache.lives();
     give_all(json!({"name": "cache", "image": "tilefleet:absent", "imagePullPolicy": "Never"}));
-    let message = || cache.await_condition("maps", "Ready", "NodesNotReady");
-    until("the first pod is stuck", message, |message| message.contains("ErrImageNeverPull"));
+    let status = || cache.object("tcc/maps")["status"].to_string();
+    until("the first pod is stuck", status, |status| status.contains("ErrImageNeverPull"));
     let now = cache.lives();
     assert!(["maps-render-0", "maps-edge-0"].iter().all(|pod| now[*pod] == lives[*pod]));
 
@@ -49,4 +51,32 @@ fn an_operator_of_one_namespace_rolls_past_a_bad_image() {
         || cache.list("poddisruptionbudgets").pop().unwrap_or_default()["status"]["disruptionsAllowed"].take();
     until("the budget is made again and lets one pod go", allowed, |pods| *pods == 1);
     assert!(unwatched.object("tcc/maps")["status"].is_null());
+}
+
+#[test]
+#[ignore = "needs a Kubernetes cluster"]
+fn a_leader_resigns_when_stopped_and_stops_when_it_cannot_renew() {
+    let release = Release::alone();
+    release.install();
+    let cache = Cache::new(&release);
+    let mut manifest = manifest();
+    manifest["spec"]["pools"] = json!([{"name": "render", "cacheCapacity": "16Mi"}]);
+    cache.deploy(&manifest);
+    let admins = cache.pods(7879);
+    let version = || cache.metric(&admins, "tilefleet_plan_version")[0];
+
+    let binding = kubectl("get -n default rolebinding/tilefleet-operator-lease -o json").unwrap();
+    kubectl("delete -n default rolebinding/tilefleet-operator-lease").unwrap();
+    let has_stopped = |text: &String| text.contains("tilefleet_operator_leader 0") && !text.contains("maps");
+    until("the leader stands down", Release::metrics, has_stopped);
+    sleep(Duration::from_secs(1));
+    let last = version();
+    cache.kubectl("delete service/maps").unwrap();
+    sleep(Duration::from_secs(5));
+    assert_eq!((version(), cache.list("services").len()), (last, 1), "it neither plans nor writes");
+    run("kubectl", &["create", "-f", "-"], &binding).unwrap();
+    until("one leads again", || (version(), cache.list("services").len()), |now| now.0 > last && now.1 == 2);
+
+    release.scale(0);
+    assert_eq!(Release::lease_holder(), "");
 }

@@ -164,6 +164,10 @@ fn events_mark_turns_and_do_not_repeat() {
     };
     assert_eq!(step(&world), ["Ready", "Applied"]);
     assert_eq!(step(&world), [""; 0]);
+    world.outcome.running.stateful_sets[0] = stateful_set("fast", 3, 2);
+    assert_eq!(step(&world), [""; 0]);
+    world.outcome.running.stateful_sets[0] = stateful_set("fast", 2, 2);
+    assert_eq!(step(&world), ["Ready"]);
     world.pods.pop();
     assert_eq!(step(&world), ["NodesNotReady"]);
     world.outcome.failure = Some(Failure::Refused("no".into()));

@@ -123,6 +123,8 @@ pub(super) fn notices(written: &Status, next: &Status) -> Vec<Notice> {
     let is_applied = condition(next, APPLIED).is_some_and(|applied| applied.status == "True");
     let was_ready = is_ready(written);
     let is_new_spec = written.observed_generation != next.observed_generation;
+    let wanted = |status: &Status| status.pools.iter().map(|pool| pool.replicas).collect::<Vec<_>>();
+    let is_expected = is_new_spec || wanted(written) != wanted(next);
     (next.conditions.iter())
         .filter_map(|now| {
             let before = condition(written, &now.type_);
@@ -131,8 +133,8 @@ pub(super) fn notices(written: &Status, next: &Status) -> Vec<Notice> {
                 (APPLIED, true) if is_turn || is_new_spec => EventType::Normal,
                 (APPLIED, false) if is_turn || is_new_spec => EventType::Warning,
                 (READY, true) if is_turn => EventType::Normal,
-                // An edit is expected to take nodes away for a while.
-                (READY, false) if was_ready && is_applied && !is_new_spec && now.reason == "NodesNotReady" => {
+                // An edit or a scaling step leaves nodes unready for a while.
+                (READY, false) if was_ready && is_applied && !is_expected && now.reason == "NodesNotReady" => {
                     EventType::Warning
                 }
                 // Some pool is the last to start.

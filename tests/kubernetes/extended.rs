@@ -1,6 +1,9 @@
 //! What `on-lab` runs only when it is given `--all`.
 
-use std::{thread::sleep, time::Duration};
+use std::{
+    thread::sleep,
+    time::{Duration, Instant},
+};
 
 use serde_json::{Value, json};
 
@@ -79,4 +82,57 @@ fn a_leader_resigns_when_stopped_and_stops_when_it_cannot_renew() {
 
     release.scale(0);
     assert_eq!(Release::lease_holder(), "");
+}
+
+#[test]
+#[ignore = "needs a Kubernetes cluster"]
+fn the_cluster_returns_from_losing_every_pod_and_then_rests() {
+    let release = Release::alone();
+    release.install();
+    let cache = Cache::new(&release);
+    let mut manifest = manifest();
+    manifest["spec"]["pools"][1] = json!({"name": "edge", "cacheCapacity": "16Mi", "serviceProcessingCapacity": 1000,
+        "autoscaling": {"minReplicas": 2, "maxReplicas": 4, "scaleDownDelay": "10s"}});
+    cache.deploy(&manifest);
+
+    let (lives, start) = (cache.lives(), Instant::now());
+    release.delete_pods();
+    cache.kubectl("delete pods -l tilefleet.dev/cluster=maps").unwrap();
+    until("new pods run", || cache.ready_pods(), |ready| *ready == 3);
+    assert!(cache.lives().iter().all(|(name, life)| life[0] != lives[name][0]));
+    let admins = cache.pods(7879);
+    let versions = || cache.metric(&admins, "tilefleet_plan_version");
+    until("a planner has reached them", versions, |held| held.iter().all(|version| *version > 0));
+    cache.await_nodes(3);
+    cache.await_service();
+    assert_eq!(cache.tile(&cache.service(), "world", "0/0/0").outcome, "MISS");
+    println!("FIGURE all pods deleted: Ready again after {:.0?}", start.elapsed());
+
+    idling_writes_little(&cache);
+}
+
+/// Counted by the API server, whoever made them.
+fn idling_writes_little(cache: &Cache) {
+    let writes = || -> f64 {
+        let kinds = ["tilecacheclusters", "statefulsets", "services", "configmaps", "secrets", "poddisruptionbudgets"];
+        let is_write = |line: &&str| {
+            let has = |label: &str, value: &&str| line.contains(&format!("{label}=\"{value}\""));
+            line.starts_with("apiserver_request_total{")
+                && ["POST", "PUT", "PATCH", "APPLY", "DELETE"].iter().any(|verb| has("verb", verb))
+                && (kinds.iter().any(|kind| has("resource", kind))
+                    || has("group", &"events.k8s.io")
+                    || has("resource", &"pods") && has("verb", &"POST"))
+        };
+        let metrics = kubectl("get --raw /metrics").unwrap();
+        metrics.lines().filter(is_write).map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+    };
+    Release::await_rollout();
+    let is_ready = || cache.operator_metric("cluster_ready", "");
+    until("the new leader has the cluster in hand", is_ready, |ready| *ready == Some(1.0));
+    let before = writes();
+    assert!(before > 0.0, "the count does not see the writes so far");
+    sleep(Duration::from_mins(1));
+    let count = writes() - before;
+    println!("FIGURE an idle cluster: {count} writes in a minute");
+    assert!(count <= 2.0);
 }

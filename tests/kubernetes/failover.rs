@@ -1,4 +1,4 @@
-//! Deploys and deaths: of the cache's pods, of the leader, and of everything at once.
+//! Deploys and deaths: of the cache's pods, and of the leader.
 
 use std::{
     thread::sleep,
@@ -7,7 +7,7 @@ use std::{
 
 use serde_json::{Value, json};
 
-use crate::support::{Cache, Release, WarmSet, kubectl, manifest_with_source, until};
+use crate::support::{Cache, Release, WarmSet, manifest_with_source, until};
 
 #[test]
 #[ignore = "needs a Kubernetes cluster"]
@@ -29,21 +29,6 @@ fn the_cache_outlasts_its_pods_and_its_leader() {
     manifest["spec"]["replication"]["budgetPercent"] = json!(10);
     cache.deploy(&manifest);
     warm.under_load("the leader's death", 20, |_| plans_resume(&release, &cache));
-
-    let (lives, start) = (cache.lives(), Instant::now());
-    release.delete_pods();
-    cache.kubectl("delete pods -l tilefleet.dev/cluster=maps").unwrap();
-    until("new pods run", || cache.ready_pods(), |ready| *ready == 3);
-    assert_all_replaced(&cache, &lives);
-    let admins = cache.pods(7879);
-    let versions = || cache.metric(&admins, "tilefleet_plan_version");
-    until("a planner has reached them", versions, |held| held.iter().all(|version| *version > 0));
-    cache.await_nodes(3);
-    cache.await_service();
-    assert_eq!(cache.tile(&cache.service(), "world", "0/0/0").outcome, "MISS");
-    println!("FIGURE all pods deleted: Ready again after {:.0?}", start.elapsed());
-
-    idling_writes_little(&cache);
 }
 
 /// The operator is replaced in the middle of it.
@@ -61,10 +46,6 @@ fn pools_roll_in_turn(release: &Release, cache: &Cache, manifest: &Value) {
     cache.await_nodes(3);
     Release::await_rollout();
     until("a new operator leads", Release::leader, |now| now.is_some() && *now != leader);
-}
-
-fn assert_all_replaced(cache: &Cache, lives: &std::collections::BTreeMap<String, Value>) {
-    assert!(cache.lives().iter().all(|(name, life)| life[0] != lives[name][0]));
 }
 
 fn plans_resume(release: &Release, cache: &Cache) {
@@ -92,30 +73,4 @@ fn plans_resume(release: &Release, cache: &Cache) {
     assert!(pause <= Duration::from_secs(30));
     until("they go on", &mut look, |now| now[0] > first[0] + 4000);
     assert_ne!(Release::lease_holder(), killed);
-}
-
-/// Counted by the API server, whoever made them.
-fn idling_writes_little(cache: &Cache) {
-    let writes = || -> f64 {
-        let kinds = ["tilecacheclusters", "statefulsets", "services", "configmaps", "secrets", "poddisruptionbudgets"];
-        let is_write = |line: &&str| {
-            let has = |label: &str, value: &&str| line.contains(&format!("{label}=\"{value}\""));
-            line.starts_with("apiserver_request_total{")
-                && ["POST", "PUT", "PATCH", "APPLY", "DELETE"].iter().any(|verb| has("verb", verb))
-                && (kinds.iter().any(|kind| has("resource", kind))
-                    || has("group", &"events.k8s.io")
-                    || has("resource", &"pods") && has("verb", &"POST"))
-        };
-        let metrics = kubectl("get --raw /metrics").unwrap();
-        metrics.lines().filter(is_write).map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
-    };
-    Release::await_rollout();
-    let is_ready = || cache.operator_metric("cluster_ready", "");
-    until("the new leader has the cluster in hand", is_ready, |ready| *ready == Some(1.0));
-    let before = writes();
-    assert!(before > 0.0, "the count does not see the writes so far");
-    sleep(Duration::from_mins(1));
-    let count = writes() - before;
-    println!("FIGURE an idle cluster: {count} writes in a minute");
-    assert!(count <= 2.0);
 }

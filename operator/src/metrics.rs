@@ -75,7 +75,7 @@ impl ClusterMetrics {
     fn new(namespace: &str, cluster: &str) -> prometheus::Result<Self> {
         let opts = |name: &str, help: &str| {
             let opts = Opts::new(format!("tilefleet_operator_{name}"), help);
-            opts.const_label("cluster_namespace", namespace).const_label("cluster", cluster)
+            opts.const_label("cluster_namespace", namespace).const_label("tilefleet_cluster", cluster)
         };
         let duration = HistogramOpts::from(opts("reconcile_duration_seconds", "How long reconciles took."));
         let metrics = Self {
@@ -177,7 +177,7 @@ mod tests {
         drop(old);
         let text = metrics.render();
         assert!(
-            text.contains("tilefleet_operator_plans_total{cluster=\"maps\",cluster_namespace=\"a\"} 3\n"),
+            text.contains("tilefleet_operator_plans_total{cluster_namespace=\"a\",tilefleet_cluster=\"maps\"} 3\n"),
             "{text}"
         );
         assert_eq!(text.matches("# TYPE tilefleet_operator_plans_total").count(), 1);

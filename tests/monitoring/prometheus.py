@@ -82,7 +82,6 @@ def scrape_config(monitor: Object, discovery_url: str) -> Object:
         "scrape_interval": endpoint["interval"],
         "http_sd_configs": [{"url": discovery_url, "refresh_interval": "3s"}],
         "relabel_configs": keep + relabelling(endpoint["relabelings"]),
-        "metric_relabel_configs": relabelling(endpoint.get("metricRelabelings", [])),
     }
 
 

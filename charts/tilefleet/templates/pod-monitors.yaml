@@ -54,7 +54,4 @@ spec:
         - {action: replace, targetLabel: job, replacement: tilefleet-operator}
         - {action: replace, targetLabel: namespace, sourceLabels: [__meta_kubernetes_namespace]}
         - {action: replace, targetLabel: pod, sourceLabels: [__meta_kubernetes_pod_name]}
-      metricRelabelings:
-        - {action: replace, targetLabel: tilefleet_cluster, sourceLabels: [cluster], regex: (.+)}
-        - {action: labeldrop, regex: cluster}
 {{- end }}

@@ -207,7 +207,8 @@ impl Archive {
             self.open().await
         };
         let errand = Errand::current().unwrap_or_else(|| Errand::for_client(self.timeout));
-        let result = errand.run_within(self.timeout, opening).await.unwrap_or(Err(SourceError::Timeout.into()));
+        let result =
+            errand.run_within(self.timeout, Box::pin(opening)).await.unwrap_or(Err(SourceError::Timeout.into()));
         let result = result.map(Arc::new).map_err(SourceError::from);
         if result.as_ref().is_err_and(|error| !is_telling(error)) {
             return result;

@@ -1,5 +1,5 @@
-//! Answering as a tile's holder: from this node's store or its source, and never from another node.
-//! That is why nodes with different plans cannot loop a request.
+//! Answering as a tile's holder: from this node's store, an earlier holder's, or its source.
+//! The request is never passed on, which is why nodes with different plans cannot loop one.
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 

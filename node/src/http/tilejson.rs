@@ -57,9 +57,9 @@ async fn describe(node: &Arc<Node>, name: &str, query: &Query, headers: &HeaderM
     if offer.format.is_raster() {
         // Not in the standard, but MapLibre reads it and would otherwise assume 512.
         document["tileSize"] = set.grid.tile_size.into();
-    } else {
-        // Required even where the source does not say what they are.
-        document["vector_layers"] = offer.vector_layers.clone().unwrap_or_else(|| json!([]));
+    } else if let Some(vector_layers) = &offer.vector_layers {
+        // The standard wants it always, but given an empty list MapLibre refuses every `source-layer`.
+        document["vector_layers"] = vector_layers.clone();
     }
     Ok(address::document("application/json", document.to_string().into()))
 }

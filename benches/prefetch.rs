@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures::future::join_all;
+use futures::{StreamExt, future::join_all, stream};
 use rand::{RngExt, SeedableRng, rngs::SmallRng, seq::SliceRandom};
 use serde_json::json;
 use support::{Served, Source, layer, png, spec};
@@ -101,11 +101,12 @@ async fn main() -> ExitCode {
     println!("| Path | Nodes | Visitors | Mode | Mean wait, ms | Of no prefetching | Prefetches | Never used |");
     println!("|---|--:|--:|---|--:|--:|--:|--:|");
     let mut holds = true;
-    // The crowd runs by itself, so that on a small machine its load does not spoil the lone visitor's figures.
     for cluster @ (nodes, visitors) in CLUSTERS {
-        let runs = PATHS.map(|path| join_all(MODES.map(|mode| tokio::spawn(run(path, cluster, mode)))));
-        for (path, outcomes) in PATHS.into_iter().zip(join_all(runs).await) {
-            let outcomes: Vec<_> = outcomes.into_iter().map(Result::unwrap).collect();
+        for path in PATHS {
+            // One crowd at a time: several would measure how the machine shares its cores.
+            let side_by_side = if visitors == 1 { MODES.len() } else { 1 };
+            let outcomes: Vec<_> =
+                stream::iter(MODES).map(|mode| run(path, cluster, mode)).buffered(side_by_side).collect().await;
             for (mode, Outcome { mean_wait, prefetches, unused }) in MODES.into_iter().zip(&outcomes) {
                 let ratio = mean_wait.div_duration_f64(outcomes[0].mean_wait);
                 holds &= mode.is_none() || ratio <= 0.5;

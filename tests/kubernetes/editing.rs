@@ -57,7 +57,9 @@ fn good_edits_reach_the_nodes_and_disturb_nothing_else() {
     let staying = || cache.list("pods").iter().filter(|pod| pod["metadata"]["deletionTimestamp"].is_null()).count();
     until("the removed pool's pods are deleted", staying, |count| *count == 1);
     assert_eq!(cache.list("statefulsets").len(), 1);
-    assert_eq!(cache.tile(&cache.service(), "kept", &tiles[0]).outcome, "HIT");
+    // The Service may still lead to a pod that is draining, which asks its peer.
+    let kept = cache.tile(&cache.service(), "kept", &tiles[0]);
+    assert!(["HIT", "PEER"].contains(&kept.outcome.as_str()) && kept.body == land[0], "{kept:?}");
     assert_eq!(cache.object("secret/maps-cache-token"), token);
     assert!(cache.kubectl("get events").unwrap().contains("PoolRemoved"));
 

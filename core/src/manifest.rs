@@ -56,7 +56,7 @@ fn is_meant_as_ours(document: &Value) -> bool {
         || document["apiVersion"].as_str().is_some_and(|version| version.starts_with("tilefleet.dev"))
 }
 
-fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, ManifestError> {
+pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, ManifestError> {
     // Without a byte-order mark, a zero beside the first character gives UTF-16 away (YAML 1.2, 5.2).
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, _, ..] => (UTF_16BE, 0),

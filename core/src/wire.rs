@@ -8,6 +8,7 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
+    purge::Position,
     settings::{Settings, Stamp},
     tile::TileKey,
 };
@@ -28,6 +29,9 @@ pub const PLAN_PATH: &str = "/v1/plan";
 pub const WINDOW_PATH: &str = "/v1/window";
 /// `GET` gives the [`NodeStatus`].
 pub const STATUS_PATH: &str = "/v1/status";
+/// `PUT` an excerpt of the purge log, which gives the [`NodeStatus`]. Where the nodes keep the log
+/// themselves, `POST` a purge, which gives its position once every node has it.
+pub const PURGES_PATH: &str = "/v1/purges";
 
 #[derive(Debug, thiserror::Error)]
 pub enum WireError {
@@ -158,6 +162,9 @@ pub struct NodeStatus {
     /// 0 until the node has a planner's plan.
     pub plan_version: u64,
     pub stamp: Stamp,
+    /// How far its purge log has come.
+    #[serde(default)]
+    pub purges: Position,
     pub capacity: u64,
     pub used_bytes: u64,
     pub tiles: u64,

@@ -87,7 +87,7 @@ impl Crs {
             3857 => Some(
                 [west / 180.0 * MERCATOR_EDGE, northing(south), east / 180.0 * MERCATOR_EDGE, northing(north)].into(),
             ),
-            _ => convert(degrees.unwrapped(), &Self::CRS84.projection()?, &self.projection()?),
+            _ => convert(degrees.unwrapped(), &Self::CRS84.projection()?, &self.projection()?, STEPS),
         }
     }
 
@@ -103,9 +103,38 @@ impl Crs {
                 latitude(area.north),
             ]
             .into(),
-            _ => convert(area, &self.projection()?, &Self::CRS84.projection()?)?,
+            _ => convert(area, &self.projection()?, &Self::CRS84.projection()?, STEPS)?,
         };
         degrees.intersection(Rect::WORLD)
+    }
+
+    /// A box in degrees that is sure to hold an area: the whole world, if nothing better is known.
+    pub(crate) fn surround(self, area: Rect) -> Rect {
+        if self.world_edge().is_some() {
+            return self.unproject(area).unwrap_or(Rect::WORLD);
+        }
+        // Every tile that is fetched comes here, and the edges of a small one are all but straight.
+        let is_small = area.width().max(area.height()) * self.metres_per_unit() < 100_000.0;
+        let projections = self.projection().zip(Self::CRS84.projection());
+        let hull = projections.and_then(|(from, to)| convert(area, &from, &to, if is_small { 2 } else { STEPS }));
+        // A hull that wide holds a pole or the antimeridian, where the points say little.
+        let Some(hull) = hull.filter(|hull| hull.width() < 170.0) else { return Rect::WORLD };
+        let margin = hull.width().max(hull.height()) / f64::from(STEPS);
+        let grown = Rect::from([hull.west - margin, hull.south - margin, hull.east + margin, hull.north + margin]);
+        grown.intersection(Rect::WORLD).unwrap_or(Rect::WORLD)
+    }
+
+    /// The easting of the antimeridian, in the two systems that wrap around the world.
+    pub(crate) fn world_edge(self) -> Option<f64> {
+        match self.code {
+            4326 => Some(180.0),
+            3857 => Some(MERCATOR_EDGE),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn is_known(self) -> bool {
+        self.projection().is_some()
     }
 
     fn projection(self) -> Option<Proj> {
@@ -114,11 +143,11 @@ impl Crs {
 }
 
 /// Takes points within the box too: a pole may lie there.
-fn convert(area: Rect, from: &Proj, to: &Proj) -> Option<Rect> {
+fn convert(area: Rect, from: &Proj, to: &Proj, steps: u32) -> Option<Rect> {
     let unit = |projection: &Proj| if projection.is_latlong() { 1f64.to_radians() } else { 1.0 };
-    let along = |start: f64, length: f64, step: u32| (start + length * f64::from(step) / f64::from(STEPS)) * unit(from);
-    (0..=STEPS)
-        .flat_map(|column| (0..=STEPS).map(move |row| (column, row)))
+    let along = |start: f64, length: f64, step: u32| (start + length * f64::from(step) / f64::from(steps)) * unit(from);
+    (0..=steps)
+        .flat_map(|column| (0..=steps).map(move |row| (column, row)))
         .filter_map(|(column, row)| {
             transform_xy(from, to, along(area.west, area.width(), column), along(area.south, area.height(), row)).ok()
         })

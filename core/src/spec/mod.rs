@@ -13,6 +13,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub(crate) use self::shape::conform_to;
 pub use self::{
     fault::{Fault, Faults, printable},
     layer::*,
@@ -22,7 +23,7 @@ pub use self::{
     validate::Cluster,
 };
 
-const DURATION_PATTERN: &str = r"^(0|([0-9]+(\.[0-9]+)? ?[a-zA-Z]+ ?)+)$";
+pub(crate) const DURATION_PATTERN: &str = r"^(0|([0-9]+(\.[0-9]+)? ?[a-zA-Z]+ ?)+)$";
 
 /// Tile sources, and the pools of pods that cache them as one.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]

@@ -3,20 +3,14 @@
 //! Serde stops at the first fault. This walk notes each one and puts a harmless value in its place,
 //! so that the checks of meaning can run too and one pass tells the user everything.
 
-use std::sync::LazyLock;
-
-use schemars::generate::SchemaSettings;
+use schemars::{JsonSchema, generate::SchemaSettings};
 use serde_json::{Map, Value, json};
 
-use super::{ClusterSpec, Faults, fault::printable};
+use super::{Faults, fault::printable};
 
-static SCHEMA: LazyLock<Value> = LazyLock::new(|| {
+pub(crate) fn conform_to<Spec: JsonSchema>(spec: &Value, faults: &mut Faults) -> Value {
     let settings = SchemaSettings::openapi3().with(|settings| settings.inline_subschemas = true);
-    settings.into_generator().into_root_schema_for::<ClusterSpec>().into()
-});
-
-pub(super) fn conform_spec(spec: &Value, faults: &mut Faults) -> Value {
-    conform(spec, &SCHEMA, "spec", faults)
+    conform(spec, &settings.into_generator().into_root_schema_for::<Spec>().into(), "spec", faults)
 }
 
 fn conform(value: &Value, schema: &Value, path: &str, faults: &mut Faults) -> Value {

@@ -42,7 +42,7 @@ impl Cluster {
                 "names a Service, so it must be lower-case letters, digits and dashes, and start with a letter",
             );
         }
-        let conformed = shape::conform_spec(spec, &mut faults);
+        let conformed = shape::conform_to::<ClusterSpec>(spec, &mut faults);
         let spec = match ClusterSpec::deserialize(conformed) {
             Ok(spec) => spec,
             Err(error) => {

@@ -5,7 +5,7 @@ use std::{net::SocketAddr, time::Duration};
 use anyhow::{Context, ensure};
 use futures::future::join_all;
 use tilefleet_core::{TOKEN_VARIABLE, spec::Cluster};
-use tilefleet_node::{NodeOptions, Roster, RunningNode};
+use tilefleet_node::{Journal, NodeOptions, PurgeSource, Roster, RunningNode};
 use tilefleet_operator::planning::{self, Endpoint, Summary, Target};
 use tokio::sync::watch;
 
@@ -33,6 +33,7 @@ impl Fleet {
         let token = std::env::var(TOKEN_VARIABLE).unwrap_or_else(|_| format!("{:032x}", rand::random::<u128>()));
         let roster = show_fleet.then(Roster::default);
         let settings = &cluster.settings;
+        let journal = Journal::open(None)?;
         let mut nodes = Vec::new();
         for pool in &settings.pools {
             for ordinal in 0..pool.initial_replicas() {
@@ -42,6 +43,7 @@ impl Fleet {
                     capacity: pool.capacity,
                     token: token.clone(),
                     settings: settings.clone(),
+                    purges: PurgeSource::Journal(journal.clone()),
                     listen: nth_port(ports.listen, nodes.len()).context("--listen leaves too few ports")?,
                     admin_listen: nth_port(ports.admin_listen, nodes.len())
                         .context("--admin-listen leaves too few ports")?,

@@ -2,7 +2,7 @@
 
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
-    path::PathBuf,
+    path::{Path, PathBuf},
     time::Duration,
 };
 
@@ -12,7 +12,7 @@ use tilefleet_core::{
     spec::{parse_bytes, parse_duration},
     wire,
 };
-use tilefleet_node::{NodeOptions, RunningNode};
+use tilefleet_node::{NodeOptions, PurgeSource, RunningNode};
 
 #[derive(clap::Args)]
 #[command(after_help = "The cluster's token comes from TILEFLEET_TOKEN.")]
@@ -29,6 +29,9 @@ pub struct Args {
     /// The settings to serve until a plan arrives, as the operator writes them
     #[arg(long, value_name = "FILE")]
     settings: PathBuf,
+    /// The purge log to start from, as the operator writes it
+    #[arg(long, value_name = "FILE")]
+    purges: Option<PathBuf>,
     /// A name that resolves to all nodes, with their admin port; without it the node waits for a plan
     #[arg(long, value_name = "HOST:PORT")]
     peers: Option<String>,
@@ -48,8 +51,6 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let stopped = crate::signal::stopped();
-    let file = args.settings.display();
-    let settings = std::fs::read(&args.settings).with_context(|| format!("cannot read {file}"))?;
     let everywhere = match args.advertise {
         Some(IpAddr::V6(_)) => IpAddr::from(Ipv6Addr::UNSPECIFIED),
         _ => Ipv4Addr::UNSPECIFIED.into(),
@@ -60,7 +61,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         pool: args.pool,
         capacity: args.capacity,
         token: std::env::var(TOKEN_VARIABLE).ok().with_context(|| format!("{TOKEN_VARIABLE} must be set"))?,
-        settings: wire::decode(&settings).with_context(|| format!("cannot use {file}"))?,
+        settings: document(&args.settings)?,
+        purges: PurgeSource::Operator(args.purges.as_deref().map(document).transpose()?.unwrap_or_default()),
         listen,
         admin_listen: args.admin_listen.unwrap_or((everywhere, 7879).into()),
         advertise: args.advertise,
@@ -72,4 +74,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     tracing::info!("stopping");
     node.leave(args.drain_delay).await;
     Ok(())
+}
+
+fn document<T: serde::de::DeserializeOwned>(file: &Path) -> anyhow::Result<T> {
+    let bytes = std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
+    wire::decode(&bytes).with_context(|| format!("cannot use {}", file.display()))
 }

@@ -3,7 +3,7 @@
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use tilefleet_core::{Millis, subject::Subject, tile::TileKey};
+use tilefleet_core::{Millis, purge::Provenance, subject::Subject, tile::TileKey};
 
 use crate::{
     clock,
@@ -93,6 +93,8 @@ impl Node {
             match flight.landed().await.unwrap_or(Err(Failure::Busy)) {
                 Ok(answers) => {
                     let ours = answers.iter().find(|answer| answer.key == key || aliases.contains(&answer.key));
+                    // A purge may have come while the fetch was under way.
+                    let ours = ours.filter(|answer| self.store.purges.spares(answer.key, &answer.tile));
                     if let Some(answer) = ours.cloned().or_else(|| self.stale_answer(layer, key, State::Fresh)) {
                         if !is_counted {
                             self.store.touch(answer.key, clock::now());
@@ -146,8 +148,12 @@ impl Node {
         if let Some(answer) = self.stale_answer(&layer, key, State::Fresh) {
             return Ok([answer].into());
         }
+        // Before the held tile is looked at, since the source may answer that it is unchanged.
+        let begun_at = self.store.purges.position();
         let held = self.store.get(key);
-        let validator = held.as_ref().and_then(|tile| tile.validator.as_ref());
+        // Whoever purges knows better than a validator, which may be a date to the second.
+        let validator =
+            held.as_ref().filter(|tile| !tile.provenance.is_soft_purged()).and_then(|tile| tile.validator.as_ref());
         errand.has_fallback.store(self.stale_answer(&layer, key, State::LastResort).is_some(), Relaxed);
         let call =
             self.call_source(&layer, Some(key.coord()), |source| source.fetch(&subject, validator), Fetched::label);
@@ -157,15 +163,21 @@ impl Node {
             (Fetched::Block(tiles), _) => {
                 tiles.into_iter().map(|(coord, content)| (key.at(coord), content, None)).collect()
             }
-            (Fetched::Unchanged, Some(held)) => vec![(key, held.content.clone(), held.validator.clone())],
-            (Fetched::Unchanged, None) => return Err(SourceError::Status(304).into()),
+            (Fetched::Unchanged, Some(held)) if validator.is_some() => {
+                vec![(key, held.content.clone(), held.validator.clone())]
+            }
+            (Fetched::Unchanged, _) => return Err(SourceError::Status(304).into()),
             (Fetched::Empty, _) => vec![(key, None, None)],
         };
         let fetched_at = clock::now();
         let prefetch = (purpose == Purpose::Prefetch).then(|| self.count_prefetch(&layer));
         let requested = prefetch.is_none().then_some(key);
         let answers = tiles.into_iter().map(|(key, content, validator)| {
-            let tile = Arc::new(Tile { content, fetched_at, validator, prefetch: prefetch.clone() });
+            let provenance = Provenance::new(&subject.at(key.coord()), begun_at);
+            let tile = Arc::new(Tile { content, fetched_at, validator, provenance, prefetch: prefetch.clone() });
+            if !self.store.purges.spares(key, &tile) {
+                return self.answer(key, tile, Outcome::Miss);
+            }
             if purpose == Purpose::Client(Keeping::PassOn) && held.is_none() {
                 return self.answer(key, tile, Outcome::Bypass);
             }

@@ -20,6 +20,7 @@ mod node;
 mod page;
 mod peers;
 mod prefetch;
+mod purges;
 mod raster;
 mod source;
 mod store;
@@ -30,4 +31,5 @@ mod view;
 pub use self::{
     lifecycle::{NodeOptions, RunningNode, StartError},
     node::Roster,
+    purges::{Journal, JournalError, PurgeSource},
 };

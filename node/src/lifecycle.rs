@@ -15,7 +15,7 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use crate::{
-    Roster,
+    PurgeSource, Roster,
     http::{admin::AdminPort, public::TilePort, server},
     node::Node,
 };
@@ -33,6 +33,7 @@ pub struct NodeOptions {
     pub token: String,
     /// What to serve until a plan arrives.
     pub settings: Settings,
+    pub purges: PurgeSource,
     pub listen: SocketAddr,
     pub admin_listen: SocketAddr,
     /// The address at which peers reach this node. Default: that of `admin_listen`.
@@ -162,6 +163,7 @@ async fn run(
             node.join(peers.as_deref()),
             node.watch_peers(),
             node.follow_plans(),
+            node.follow_purges(),
             node.traffic.measure_load(),
             node.keep_limits(),
             node.prefetch()

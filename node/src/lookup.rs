@@ -120,7 +120,7 @@ impl Node {
         // Under our key, the entry of another spelling would answer boxes that are too far from it.
         if view.gives_me_a_copy(key) && answer.key == key {
             self.keep_copy(key, answer.tile.clone());
-        } else if self.store.get(key).is_some_and(|held| held.fetched_at < answer.tile.fetched_at) {
+        } else if self.store.get(key).is_some_and(|held| answer.tile.is_newer_than(&held)) {
             self.store.remove(key);
         }
         answer

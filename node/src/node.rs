@@ -32,6 +32,7 @@ use crate::{
     metrics::{LayerMetrics, Metrics},
     peers::{Directory, PeerClient},
     prefetch::Prefetcher,
+    purges::{Journal, Purges},
     source::{self, SourceClient},
     store::Store,
     traffic::Traffic,
@@ -64,6 +65,8 @@ pub(crate) struct Node {
     pub directory: Directory,
     pub peer_client: PeerClient,
     pub roster: Option<Roster>,
+    /// Where the nodes keep the purge log themselves.
+    pub journal: Option<Arc<Journal>>,
     /// Fires once the node knows its cluster as well as it can.
     pub joined: CancellationToken,
     pub draining: AtomicBool,
@@ -75,7 +78,7 @@ pub(crate) struct Node {
 
 impl Node {
     pub fn new(options: NodeOptions, address: SocketAddr) -> Result<Arc<Self>, StartError> {
-        let NodeOptions { name, pool, capacity, token, settings, roster, .. } = options;
+        let NodeOptions { name, pool, capacity, token, settings, roster, purges, .. } = options;
         let metrics = Metrics::new();
         let limits = Arc::new(Limits::default());
         let nothing = Plan {
@@ -99,7 +102,7 @@ impl Node {
                 |_, _| unreachable!("it has no layers"),
             )),
             plan_version: watch::Sender::new(0),
-            store: Store::new(settings.policy, capacity, metrics.evictions.clone()),
+            store: Store::new(settings.policy, capacity, metrics.evictions.clone(), Purges::new(purges.log())),
             traffic: Traffic::new(capacity, metrics.held.clone()),
             metrics,
             flights: Flights::new(MAX_FLIGHTS),
@@ -110,6 +113,7 @@ impl Node {
             sensor: Mutex::default(),
             directory: Directory::default(),
             roster,
+            journal: purges.journal(),
             joined: CancellationToken::new(),
             draining: AtomicBool::new(false),
             closing: CancellationToken::new(),
@@ -118,7 +122,10 @@ impl Node {
         });
         node.apply(Plan { settings, ..nothing });
         if let Some(roster) = &node.roster {
-            roster.0.lock().push(Arc::downgrade(&node));
+            roster.add(&node);
+        }
+        if let Some(journal) = &node.journal {
+            journal.nodes.add(&node);
         }
         Ok(node)
     }
@@ -148,6 +155,7 @@ impl Node {
         if view.plan.members != old.plan.members {
             self.recalls.keep_asking(clock::now());
         }
+        self.store.purges.name_layers(&view.plan.settings);
         self.view.store(view.clone());
 
         let (was, is) = (&old.plan.settings, &view.plan.settings);
@@ -155,7 +163,7 @@ impl Node {
             self.store.set_policy(is.policy, clock::now());
         }
         if was.layers.iter().any(|layer| is.layer(layer.id).is_none()) {
-            self.store.remove_where(|key| view.layer_of(key).is_none());
+            self.store.remove_where(|key, _| view.layer_of(key).is_none());
         }
         if was != is {
             tracing::info!(
@@ -204,6 +212,7 @@ impl Node {
             pool: self.pool.clone(),
             plan_version: view.plan.version,
             stamp: view.plan.settings.stamp,
+            purges: self.store.purges.position(),
             capacity: self.capacity,
             used_bytes: usage.bytes,
             tiles: usage.tiles as u64,
@@ -216,11 +225,15 @@ impl Node {
     }
 }
 
-/// The nodes of one process, whose figures each of them shows on its map page.
+/// The nodes of one process.
 #[derive(Clone, Default)]
 pub struct Roster(Arc<Mutex<Vec<Weak<Node>>>>);
 
 impl Roster {
+    fn add(&self, node: &Arc<Node>) {
+        self.0.lock().push(Arc::downgrade(node));
+    }
+
     pub(crate) fn nodes(&self) -> Vec<Arc<Node>> {
         self.0.lock().iter().filter_map(Weak::upgrade).collect()
     }

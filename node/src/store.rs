@@ -7,7 +7,7 @@ use parking_lot::RwLock;
 use prometheus::IntCounter;
 use tilefleet_core::{Millis, replacement::Ledger, spec::PolicyKind, tile::TileKey};
 
-use crate::{batched::Batched, handover::parcel::Entry, tile::Tile};
+use crate::{batched::Batched, handover::parcel::Entry, purges::Purges, tile::Tile};
 
 const SHARDS: usize = 64;
 
@@ -16,6 +16,7 @@ pub(crate) struct Store {
     shards: [RwLock<HashMap<TileKey, Arc<Tile>>>; SHARDS],
     ledger: Batched<Ledger, (TileKey, Millis)>,
     evictions: IntCounter,
+    pub purges: Purges,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,17 +27,18 @@ pub(crate) struct Usage {
 }
 
 impl Store {
-    pub fn new(policy: PolicyKind, capacity: u64, evictions: IntCounter) -> Self {
+    pub fn new(policy: PolicyKind, capacity: u64, evictions: IntCounter, purges: Purges) -> Self {
         Self {
             shards: std::array::from_fn(|_| RwLock::default()),
             ledger: Batched::new(Ledger::new(policy, capacity), |ledger, (key, now)| ledger.touch(key, now)),
             evictions,
+            purges,
         }
     }
 
-    /// Looks without counting as an access.
+    /// Looks without counting as an access. A purged tile is never found.
     pub fn get(&self, key: TileKey) -> Option<Arc<Tile>> {
-        self.shard(key).read().get(&key).cloned()
+        self.held(key).filter(|tile| self.purges.spares(key, tile))
     }
 
     pub fn touch(&self, key: TileKey, now: Millis) {
@@ -79,7 +81,7 @@ impl Store {
         let tile = self.newer_of_held_and(key, tile);
         let mut evicted = Vec::new();
         ledger.adopt(key, tile.cost(), record, now, &mut evicted);
-        let displaced = evicted.iter().filter_map(|victim| self.get(*victim)).map(|tile| u64::from(tile.cost())).sum();
+        let displaced = evicted.iter().filter_map(|victim| self.held(*victim)).map(|tile| u64::from(tile.cost())).sum();
         self.settle(&ledger, key, tile, &evicted);
         displaced
     }
@@ -110,14 +112,22 @@ impl Store {
         self.forget(key);
     }
 
-    /// Passes over every tile, so call it off the async threads.
-    pub fn remove_where(&self, is_unwanted: impl Fn(TileKey) -> bool) {
+    /// Passes over every tile, so call it off the async threads. Returns how many it removed.
+    pub fn remove_where(&self, is_unwanted: impl Fn(TileKey, &Tile) -> bool) -> u64 {
+        let mut removed = 0;
         for shard in &self.shards {
-            let unwanted: Vec<_> = shard.read().keys().copied().filter(|key| is_unwanted(*key)).collect();
-            for key in unwanted {
-                self.remove(key);
+            // Judged outside the lock: a writer that waited for it would hold up the readers behind it.
+            let tiles: Vec<_> = shard.read().iter().map(|(key, tile)| (*key, tile.clone())).collect();
+            for (key, tile) in tiles.into_iter().filter(|(key, tile)| is_unwanted(*key, tile)) {
+                let mut ledger = self.ledger.lock();
+                if self.held(key).is_some_and(|held| Arc::ptr_eq(&held, &tile)) {
+                    ledger.remove(key);
+                    self.forget(key);
+                    removed += 1;
+                }
             }
         }
+        removed
     }
 
     pub fn set_policy(&self, policy: PolicyKind, now: Millis) {
@@ -129,8 +139,12 @@ impl Store {
         Usage { bytes: ledger.used(), tiles: ledger.len(), copies: ledger.pinned_len() }
     }
 
+    fn held(&self, key: TileKey) -> Option<Arc<Tile>> {
+        self.shard(key).read().get(&key).cloned()
+    }
+
     fn newer_of_held_and(&self, key: TileKey, tile: Arc<Tile>) -> Arc<Tile> {
-        self.get(key).filter(|held| held.fetched_at > tile.fetched_at).unwrap_or(tile)
+        self.get(key).filter(|held| held.is_newer_than(&tile)).unwrap_or(tile)
     }
 
     fn settle(&self, ledger: &Ledger, key: TileKey, tile: Arc<Tile>, evicted: &[TileKey]) {
@@ -162,7 +176,10 @@ impl Store {
 #[cfg(test)]
 mod tests {
     use rand::{RngExt, SeedableRng, rngs::SmallRng};
-    use tilefleet_core::tile::{Coord, LayerId};
+    use tilefleet_core::{
+        purge::{Provenance, PurgeLog},
+        tile::{Coord, LayerId},
+    };
 
     use super::*;
     use crate::tile::Content;
@@ -176,9 +193,15 @@ mod tests {
             let key = TileKey::new(LayerId(u64::from(x % 2)), Coord::new(10, x.into(), 0));
             let body = vec![x; random.random_range(1..20_000)].into();
             let content = Some(Content { body, ..crate::raster::transparent(1) });
-            let tile = Arc::new(Tile { content, fetched_at: now, validator: None, prefetch: None });
+            let tile = Arc::new(Tile {
+                content,
+                fetched_at: now,
+                validator: None,
+                provenance: Provenance::default(),
+                prefetch: None,
+            });
             match random.random_range(0..100) {
-                0 => store.remove_where(|key| key.layer() == LayerId(1)),
+                0 => drop(store.remove_where(|key, _| key.layer() == LayerId(1))),
                 1 => store.set_policy([PolicyKind::Stat, PolicyKind::SeqLen][usize::from(x % 2)], now),
                 2..10 => drop(store.pin(key, tile)),
                 10..15 => store.unpin(key, now),
@@ -194,7 +217,12 @@ mod tests {
 
     #[test]
     fn the_tiles_and_the_ledger_agree_after_concurrent_churn() {
-        let store = &Store::new(PolicyKind::Stat, CAPACITY, IntCounter::new("evictions", "help").unwrap());
+        let store = &Store::new(
+            PolicyKind::Stat,
+            CAPACITY,
+            IntCounter::new("evictions", "help").unwrap(),
+            Purges::new(PurgeLog::default()),
+        );
         std::thread::scope(|scope| (0..4).for_each(|seed| drop(scope.spawn(move || churn(store, seed)))));
         let costs: Vec<u64> = store
             .shards

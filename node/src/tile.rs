@@ -4,7 +4,9 @@ use std::{sync::Arc, time::Duration};
 
 use axum::http::HeaderValue;
 use bytes::Bytes;
-use tilefleet_core::{Millis, replacement::BOOKKEEPING_BYTES, settings::Freshness, spec::TileFormat, tile::TileKey};
+use tilefleet_core::{
+    Millis, purge::Provenance, replacement::BOOKKEEPING_BYTES, settings::Freshness, spec::TileFormat, tile::TileKey,
+};
 
 use crate::prefetch::Prefetch;
 
@@ -19,6 +21,7 @@ pub(crate) struct Tile {
     /// When the source last vouched for it, on this node's clock.
     pub fetched_at: Millis,
     pub validator: Option<Validator>,
+    pub provenance: Provenance,
     /// The prefetch that brought it, if one did.
     pub prefetch: Option<Arc<Prefetch>>,
 }
@@ -63,7 +66,13 @@ impl Tile {
         let body = self.content.as_ref().map_or(0, |content| content.body.len());
         let validator =
             self.validator.as_ref().map_or(0, |(Validator::ETag(text) | Validator::LastModified(text))| text.len());
-        (body + validator) as u32 + ENTRY_BYTES + BOOKKEEPING_BYTES
+        (body + validator + self.provenance.heap_bytes()) as u32 + ENTRY_BYTES + BOOKKEEPING_BYTES
+    }
+
+    /// A tile that a soft purge took is older than one that it did not, whatever their ages say.
+    pub fn is_newer_than(&self, other: &Self) -> bool {
+        let rank = |tile: &Self| (!tile.provenance.is_soft_purged(), tile.fetched_at);
+        rank(self) > rank(other)
     }
 
     /// Judged by the rules now in force, so that a changed `ttl` applies to tiles already held.
@@ -75,10 +84,11 @@ impl Tile {
             None => (rules.empty_ttl, Duration::ZERO),
         };
         match age.checked_sub(ttl) {
-            None => State::Fresh,
+            None if !self.provenance.is_soft_purged() => State::Fresh,
+            None if self.content.is_some() => State::Stale,
             Some(overdue) if overdue < grace => State::Stale,
             Some(overdue) if overdue < rules.stale_if_error && self.content.is_some() => State::LastResort,
-            Some(_) => State::Expired,
+            _ => State::Expired,
         }
     }
 }
@@ -145,7 +155,13 @@ mod tests {
     fn a_tile_passes_through_each_state_and_an_empty_one_just_expires() {
         let [ttl, empty_ttl, stale_while_revalidate, stale_if_error] = [100, 10, 20, 50].map(Duration::from_millis);
         let rules = Freshness { ttl, empty_ttl, max_age: ttl, stale_while_revalidate, stale_if_error };
-        let empty = Tile { content: None, fetched_at: 1000, validator: None, prefetch: None };
+        let empty = Tile {
+            content: None,
+            fetched_at: 1000,
+            validator: None,
+            provenance: Provenance::default(),
+            prefetch: None,
+        };
         let full = Tile { content: Some(crate::raster::transparent(1)), ..empty.clone() };
         for (tile, now, expected) in [
             (&full, 0, State::Fresh),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::http::HeaderValue;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tilefleet_core::{Millis, replacement::Record, spec::TileFormat, tile::TileKey, wire};
+use tilefleet_core::{Millis, purge::Provenance, replacement::Record, spec::TileFormat, tile::TileKey, wire};
 
 use crate::{
     clock,
@@ -38,6 +38,7 @@ struct Item {
     age_ms: u64,
     record: Record,
     validator: Option<Validator>,
+    provenance: Provenance,
     content: Option<Label>,
 }
 
@@ -56,6 +57,7 @@ pub(crate) fn pack(entries: &[Entry], now: Millis) -> Vec<u8> {
         age_ms: now.saturating_sub(tile.fetched_at),
         record: *record,
         validator: tile.validator.clone(),
+        provenance: tile.provenance.clone(),
         content: tile.content.as_ref().map(|content| Label {
             format: content.format,
             is_gzipped: content.is_gzipped,
@@ -74,7 +76,7 @@ pub(crate) fn unpack(parcel: &[u8], now: Millis) -> Option<Vec<Entry>> {
     let (length, mut rest) = parcel.split_first_chunk()?;
     let list: List = wire::decode(rest.split_off(..u32::from_be_bytes(*length) as usize)?).ok()?;
     let mut entries = Vec::new();
-    for Item { key, age_ms, record, validator, content } in list.items {
+    for Item { key, age_ms, record, validator, provenance, content } in list.items {
         let content = match content {
             None => None,
             Some(Label { format, is_gzipped, etag, length }) => Some(Content {
@@ -87,7 +89,13 @@ pub(crate) fn unpack(parcel: &[u8], now: Millis) -> Option<Vec<Entry>> {
         };
         entries.push(Entry {
             key,
-            tile: Arc::new(Tile { content, fetched_at: now.saturating_sub(age_ms), validator, prefetch: None }),
+            tile: Arc::new(Tile {
+                content,
+                fetched_at: now.saturating_sub(age_ms),
+                validator,
+                provenance,
+                prefetch: None,
+            }),
             record,
         });
     }
@@ -100,7 +108,7 @@ impl Node {
     pub fn take_in(&self, entries: Vec<Entry>, allowance: u64) -> u64 {
         let (view, now, mut displaced) = (self.view.load(), clock::now(), 0);
         for entry in entries.into_iter().filter(|entry| view.layer_of(entry.key).is_some()) {
-            if displaced < allowance {
+            if displaced < allowance && self.store.purges.spares(entry.key, &entry.tile) {
                 displaced += self.store.adopt(entry, now);
             }
         }
@@ -123,6 +131,7 @@ mod tests {
                 content,
                 fetched_at: 400,
                 validator: Some(Validator::ETag("\"v\"".into())),
+                provenance: Provenance::default(),
                 prefetch: None,
             }),
             record: Record::default(),

@@ -14,7 +14,7 @@ use hyper::body::Incoming;
 use subtle::ConstantTimeEq;
 use tilefleet_core::wire::{self, Plan, WireError};
 
-use super::{peer, reply, server};
+use super::{peer, reply, server, tasks};
 use crate::{node::Node, peers::protocol};
 
 const OPEN_PATHS: [&str; 3] = ["/healthz", "/readyz", "/metrics"];
@@ -35,6 +35,7 @@ impl AdminPort {
             .route(wire::WINDOW_PATH, post(window))
             .route(wire::PLAN_PATH, get(plan).put(take_plan))
             .merge(peer::routes())
+            .merge(tasks::routes())
             .layer(DefaultBodyLimit::max(wire::MAX_DOCUMENT_BYTES))
             .with_state(node.clone());
         Arc::new(Self { node, router })
@@ -69,7 +70,7 @@ async fn readiness(State(node): State<Arc<Node>>) -> Response {
 }
 
 async fn metrics(State(node): State<Arc<Node>>) -> Response {
-    let (view, usage) = (node.view.load(), node.store.usage());
+    let (view, usage, purges) = (node.view.load(), node.store.usage(), &node.store.purges);
     let down = view.peers().filter(|peer| !peer.is_up()).count();
     let mut readings = vec![
         ("tilefleet_memory_capacity_bytes", "The node's cacheCapacity.", node.capacity as f64),
@@ -80,6 +81,8 @@ async fn metrics(State(node): State<Arc<Node>>) -> Response {
         ("tilefleet_plan_age_seconds", "Time since the plan arrived.", view.made_at.elapsed().as_secs_f64()),
         ("tilefleet_plan_members", "Nodes in the plan.", view.plan.members.len() as f64),
         ("tilefleet_plan_replicated_tiles", "Tiles that the plan has copies of.", view.plan.replicas.len() as f64),
+        ("tilefleet_purge_number", "The newest purge that the node has.", purges.position().number.into()),
+        ("tilefleet_purge_log_bytes", "The size of the node's purge log.", purges.log().bytes() as f64),
         ("tilefleet_peers_down", "Members that do not answer this node.", down as f64),
         ("tilefleet_sources_paused", "Servers whose Retry-After is in force.", node.limits.paused() as f64),
     ];

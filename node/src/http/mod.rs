@@ -9,6 +9,7 @@ mod peer;
 pub(crate) mod public;
 pub(crate) mod reply;
 pub(crate) mod server;
+mod tasks;
 mod tile;
 mod tilejson;
 mod tms;

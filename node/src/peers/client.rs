@@ -4,10 +4,8 @@ use std::{net::SocketAddr, time::Duration};
 
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use reqwest::{Client, RequestBuilder, Response};
-use tilefleet_core::{
-    tile::TileKey,
-    wire::{self, Plan},
-};
+use serde::de::DeserializeOwned;
+use tilefleet_core::{tile::TileKey, wire};
 use tokio::sync::Semaphore;
 
 use super::{
@@ -64,12 +62,11 @@ impl PeerClient {
         read(&mut response.error_for_status().ok()?, MAX_DESCRIPTION_BYTES).await
     }
 
-    pub(super) async fn plan(&self, address: SocketAddr) -> Option<Plan> {
-        let request = self.request(Method::GET, address, wire::PLAN_PATH);
-        let mut response = request.timeout(TRANSFER_TIMEOUT).send().await.ok()?;
+    /// A plan, or an excerpt of the purge log.
+    pub async fn document<T: DeserializeOwned + Send + 'static>(&self, address: SocketAddr, path: &str) -> Option<T> {
+        let mut response = self.request(Method::GET, address, path).timeout(TRANSFER_TIMEOUT).send().await.ok()?;
         let body = read(&mut response, wire::MAX_DOCUMENT_BYTES).await?;
-        let plan = tokio::task::spawn_blocking(move || wire::decode::<Plan>(&body)).await.ok()?.ok()?;
-        plan.check().is_ok().then_some(plan)
+        tokio::task::spawn_blocking(move || wire::decode(&body)).await.ok()?.ok()
     }
 
     /// The bytes that the peer evicted for the parcel, or `None` if it did not take it.
@@ -106,12 +103,14 @@ impl PeerClient {
 impl Node {
     pub async fn ask(&self, peer: &Peer, layer: &LiveLayer, key: TileKey, ask: Ask<'_>) -> Reply {
         let source = matches!(ask, Ask::Home(..)).then_some(layer);
-        self.call_peer(peer, &ask.target(key), source, |response, body| match response.status() {
+        let target = ask.target(key);
+        let reply = self.call_peer(peer, &target, source, |response, body| match response.status() {
             StatusCode::OK => protocol::decode(response.headers(), body, key, clock::now()).map(Some),
             StatusCode::NOT_FOUND => Some(None),
             _ => None,
-        })
-        .await
+        });
+        // The peer may not have heard of the newest purge yet.
+        Ok(reply.await?.filter(|answer| self.store.purges.spares(answer.key, &answer.tile)))
     }
 
     pub async fn forward_to(&self, peer: &Peer, layer: &LiveLayer, query: &str) -> Result<Forwarded, HomeFailure> {

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use futures::{StreamExt, stream};
 use tilefleet_core::{
     routing::weight_by_capacity,
-    wire::{MAX_MEMBERS, Member, Plan},
+    wire::{MAX_MEMBERS, Member, PLAN_PATH, Plan},
 };
 use tokio::{task::JoinSet, time::sleep};
 use tokio_util::task::AbortOnDropHandle;
@@ -29,6 +29,8 @@ impl Node {
             address: self.address,
             capacity: self.capacity,
             plan_version: *self.plan_version.borrow(),
+            purges: self.store.purges.position(),
+            is_caught_up: self.store.purges.caught_up.is_cancelled(),
             load: self.traffic.load() as u32,
             uptime_ms: self.started_at.elapsed().as_millis() as u64,
             is_leaving: self.is_draining(),
@@ -67,6 +69,7 @@ impl Node {
             peer.set_up(address, hello.is_some());
             if let Some(hello) = hello {
                 peer.note(&hello);
+                self.store.purges.hear_of(hello.purges, address);
                 behind = if hello.plan_version > *self.plan_version.borrow() { behind + 1 } else { 0 };
             }
             while errands.try_join_next().is_some() {}
@@ -113,6 +116,7 @@ impl Node {
         for hello in &found {
             self.directory.heard_from(&hello.name, hello.address);
         }
+        self.catch_up_with(&found).await;
         match found.iter().max_by_key(|hello| hello.plan_version) {
             Some(newest) if newest.plan_version > mine.plan_version => self.take_plan_from(newest.address).await,
             _ if mine.plan_version == 0 => {
@@ -124,7 +128,9 @@ impl Node {
     }
 
     async fn take_plan_from(self: &Arc<Self>, address: SocketAddr) {
-        if let Some(plan) = self.peer_client.plan(address).await {
+        if let Some(plan) =
+            self.peer_client.document(address, PLAN_PATH).await.filter(|plan: &Plan| plan.check().is_ok())
+        {
             self.apply_off_thread(plan).await;
         }
     }

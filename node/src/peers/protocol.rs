@@ -10,6 +10,7 @@ use axum::{
 use serde::{Deserialize, Serialize};
 use tilefleet_core::{
     Millis,
+    purge::{Position, Provenance},
     spec::{TileFormat, WmsVersion},
     subject::{Shape, Subject, dimension_values},
     tile::TileKey,
@@ -36,6 +37,9 @@ const FORMAT: HeaderName = HeaderName::from_static("tile-format");
 const AGE_MS: HeaderName = HeaderName::from_static("tile-age-ms");
 /// The entry that answered, where that is not the one asked for.
 const ALIAS: HeaderName = HeaderName::from_static("tile-alias");
+/// The two parts of the tile's provenance: a number, and JSON for those tiles that have a footprint.
+const MARK: HeaderName = HeaderName::from_static("tile-mark");
+const FOOTPRINT: HeaderName = HeaderName::from_static("tile-footprint");
 const HOLDER: HeaderName = HeaderName::from_static("tile-holder");
 /// On a failure: `final`, `try-next` or `unknown-layer`. A stale tile may come with `try-next`.
 const ADVICE: HeaderName = HeaderName::from_static("tile-advice");
@@ -96,6 +100,9 @@ pub(crate) struct Hello {
     pub address: SocketAddr,
     pub capacity: u64,
     pub plan_version: u64,
+    pub purges: Position,
+    /// Whether it is sure that it has missed no purge.
+    pub is_caught_up: bool,
     pub load: u32,
     pub uptime_ms: u64,
     pub is_leaving: bool,
@@ -139,6 +146,9 @@ pub(crate) fn encode(reply: Reply, asked: TileKey, now: Millis) -> Response {
     headers.insert(OUTCOME, outcome.header());
     headers.insert(HOLDER, holder);
     headers.extend(try_next.then_some((ADVICE, const { HeaderValue::from_static("try-next") })));
+    headers.insert(MARK, tile.provenance.mark().into());
+    let footprint = tile.provenance.footprint().and_then(|footprint| serde_json::to_vec(footprint).ok());
+    headers.extend(footprint.and_then(|json| HeaderValue::try_from(json).ok()).map(|json| (FOOTPRINT, json)));
     headers.insert(AGE_MS, now.saturating_sub(tile.fetched_at).into());
     headers
         .extend((key != asked).then(|| HeaderValue::try_from(key.to_string()).ok()).flatten().map(|key| (ALIAS, key)));
@@ -171,8 +181,10 @@ pub(super) fn decode(headers: &HeaderMap, body: Vec<u8>, asked: TileKey, now: Mi
         "STALE" => Outcome::Stale,
         _ => Outcome::Peer,
     };
-    let tile =
-        Tile { content, fetched_at: now.saturating_sub(text(AGE_MS)?.parse().ok()?), validator: None, prefetch: None };
+    let footprint = text(FOOTPRINT).map(serde_json::from_str).transpose().ok()?;
+    let provenance = Provenance::from_parts(text(MARK)?.parse().ok()?, footprint);
+    let fetched_at = now.saturating_sub(text(AGE_MS)?.parse().ok()?);
+    let tile = Tile { content, fetched_at, validator: None, provenance, prefetch: None };
     let key = text(ALIAS).map_or(Some(asked), |alias| alias.parse().ok())?;
     Some(Answer {
         key,

@@ -12,6 +12,7 @@ use std::{
     path::Path,
 };
 
+use foldhash::HashMap;
 use tilefleet_core::tile::{Coord, LayerId};
 
 use self::{csv::Columns, text::Lines};
@@ -121,8 +122,11 @@ impl Trace {
         let Some(start) = requests.first().map(|request| request.at) else {
             return Err(if skipped.total() == 0 { Error::Empty } else { Error::NoRequests(skipped) });
         };
+        // Keys are hashed, so layers are numbered as they appear: how a name is spelt must not move a result.
+        let mut numbers = HashMap::default();
         for request in &mut requests {
-            request.at -= start;
+            let next = LayerId(numbers.len() as u64);
+            (request.at, request.layer) = (request.at - start, *numbers.entry(request.layer).or_insert(next));
         }
         Ok(Self { requests, skipped })
     }
@@ -164,7 +168,6 @@ fn coord(z: u64, x: u64, y: u64) -> Result<Coord, Reason> {
     coord().filter(|coord| coord.is_in_pyramid()).ok_or(Reason::OutsidePyramid)
 }
 
-/// The same id for the same parts in every run, so that replays repeat exactly.
 fn layer_id<'a>(parts: impl IntoIterator<Item = &'a str>) -> LayerId {
     LayerId(parts.into_iter().fold(0, |seed, part| xxhash_rust::xxh3::xxh3_64_with_seed(part.as_bytes(), seed)))
 }

@@ -107,6 +107,26 @@ fn layers_scales_and_formats_are_different_tiles() {
 }
 
 #[test]
+fn a_layers_name_may_be_in_any_code_page() {
+    let keys = |names: [&[u8]; 2]| {
+        let file = [b"ms,z,x,y,layer\n0,1,0,0,", names[0], b"\n1,1,0,0,", names[1], b"\n2,1,0,0,", names[0]].concat();
+        read(file).unwrap().requests.iter().map(Request::key).collect::<Vec<_>>()
+    };
+    let in_utf8 = keys(["реки", "горы"].map(str::as_bytes));
+    assert!(in_utf8[0] != in_utf8[1] && in_utf8[0] == in_utf8[2]);
+    assert_eq!(keys([b"\xf0\xe5\xea\xe8", b"\xe3\xee\xf0\xfb"]), in_utf8);
+}
+
+#[test]
+fn a_title_above_the_header_is_skipped_and_named() {
+    for title in ["Tile requests, May 2026", "2026 requests;;;", "sep=;", "\"Export of z, x and y\""] {
+        let trace = read(format!("{title}\r\n\r\n{}", CLEAN.replace(',', ";"))).unwrap();
+        assert_eq!(rows(&trace), rows(&read(CLEAN).unwrap()), "{title}");
+        assert_eq!(trace.skipped.0, [(Reason::Unrecognised, (1, 1))].into(), "{title}");
+    }
+}
+
+#[test]
 fn log_entries_that_served_no_tile_are_skipped() {
     for (line, reason) in [
         (log_line("POST /a/1/0/0.png", "200 1"), Reason::OtherMethod),

@@ -69,8 +69,18 @@ impl<'a> Lines<'a> {
             }
         }
         self.number += 1;
-        Ok(Some((self.number, (self.line.len() <= MAX_LINE_BYTES).then(|| String::from_utf8_lossy(&self.line)))))
+        Ok(Some((self.number, (self.line.len() <= MAX_LINE_BYTES).then(|| text_of(&self.line)))))
     }
+}
+
+/// Bytes that are not UTF-8 are read as Latin-1, so that names in any code page stay distinct.
+fn text_of(line: &[u8]) -> Cow<'_, str> {
+    if let Ok(text) = str::from_utf8(line) {
+        return text.into();
+    }
+    (line.utf8_chunks())
+        .flat_map(|chunk| chunk.valid().chars().chain(chunk.invalid().iter().copied().map(char::from)))
+        .collect()
 }
 
 /// The first four bytes, and the whole input.

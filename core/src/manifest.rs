@@ -37,8 +37,16 @@ pub fn read(bytes: &[u8]) -> Result<Vec<Document>, ManifestError> {
     let budget = serde_saphyr::budget! { enforce_alias_anchor_ratio: false };
     // No snippet: the lines around a fault may hold credentials.
     let options = serde_saphyr::options! { with_snippet: false, budget: budget };
-    let documents: Vec<Value> = serde_saphyr::from_str_multiple_with_options(&decode(bytes)?, options)
-        .map_err(|error| ManifestError::Syntax(error.to_string()))?;
+    let text = decode(bytes)?;
+    let parsed = serde_saphyr::from_str_multiple_with_options(&text, options).map_err(|error| error.to_string());
+    // Lines that are indented with no-break spaces can still parse, as other keys.
+    let is_suspect = parsed.is_err() || text.contains("\n\u{a0}");
+    let slip = is_suspect.then(|| slip_in(&text)).flatten();
+    let documents: Vec<Value> = match (parsed, slip) {
+        (Ok(documents), None) => documents,
+        (Err(error), Some(slip)) => return Err(ManifestError::Syntax(format!("{error}; {slip}"))),
+        (Err(cause), None) | (Ok(_), Some(cause)) => return Err(ManifestError::Syntax(cause)),
+    };
     let ours: Vec<_> = (documents.into_iter())
         .flat_map(|mut document| match document.get_mut("items") {
             Some(Value::Array(items)) => std::mem::take(items),
@@ -48,6 +56,25 @@ pub fn read(bytes: &[u8]) -> Result<Vec<Document>, ManifestError> {
         .map(Document)
         .collect();
     if ours.is_empty() { Err(ManifestError::NoCluster) } else { Ok(ours) }
+}
+
+/// The first of the slips that come from pasting, whose cause the parser's own words do not show.
+fn slip_in(text: &str) -> Option<String> {
+    let is_content = |line: &str| !line.trim().is_empty() && !line.trim_start().starts_with(['#', '%']);
+    let mut lines = (1..).zip(text.lines()).filter(|(_, line)| is_content(line)).enumerate();
+    lines.find_map(|(place, (number, line))| {
+        let content = line.trim_start_matches([' ', '-']);
+        let cause = match () {
+            () if content.starts_with('\u{a0}') || line.contains(":\u{a0}") => "has a no-break space; use plain spaces",
+            () if line.starts_with("```") => "is a Markdown fence; remove it",
+            () if content.starts_with("//") || content.starts_with("/*") => "is a comment only if it starts with #",
+            () if place == 0 && line.starts_with(char::is_alphanumeric) && !line.contains(':') => {
+                "seems to be a title; put # before it"
+            }
+            () => return None,
+        };
+        Some(format!("line {number} {cause}"))
+    })
 }
 
 /// Either field is enough, so that a slip in the other is reported and not passed over.

@@ -76,6 +76,8 @@ async fn each_fault_is_named_with_its_field_and_no_credential() {
         ),
         (("spec:", "spec:\n  publicUrl: maps.example".into()), "spec.publicUrl: must be an HTTP or HTTPS address"),
         (in_pool("replicas: -1"), "spec.pools[0].replicas: must be at least 0"),
+        (in_pool("replicas: '2'"), "spec.pools[0].replicas: must be a whole number; leave out the quotes"),
+        (in_pool("replicas: 2.0"), "spec.pools[0].replicas: must be a whole number, with no decimal point"),
         (in_pool("entry: false"), "spec.pools: every pool has entry: false"),
         (in_pool("podTemplate: {spec: {nodeSelecter: {a: b}}}"), "spec.pools[0].podTemplate.spec.nodeSelecter: "),
     ] {
@@ -104,10 +106,18 @@ async fn a_manifest_reads_the_same_however_it_was_saved() {
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
         utf16(MANIFEST, u16::to_le_bytes),
+        MANIFEST.replace('\n', "\r").into_bytes(),
         marked.into_bytes(),
     ] {
         let output = run(&CHECK, &saved).await;
         assert_eq!(output.stdout, b"maps is valid (layers: streets; pools: fast)\n", "{output:?}");
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, saved).unwrap();
+        let path = file.path().to_str().unwrap();
+        let served = Served::start(&["-f", path], &[], "").await;
+        assert!(served.nodes[0].get("streets.json").await.text().contains("\"Zürich\""));
+        let output = run(&["simulate", "-", "-f", path], b"ms,z,x,y\n0,1,0,0\n").await;
+        assert!(output.status.success(), "{output:?}");
     }
 }
 
@@ -116,6 +126,12 @@ async fn a_file_that_is_no_manifest_gets_its_cause() {
     let latin1: Vec<u8> = MANIFEST.chars().map(|c| c as u8).collect();
     for (input, cause) in [
         (latin1, "line 9 is neither UTF-8 nor UTF-16"),
+        (format!("Our tile cache\n\n{MANIFEST}").into(), "line 1 seems to be a title"),
+        (format!("```yaml\n{MANIFEST}```\n").into(), "line 1 is a Markdown fence"),
+        (MANIFEST.replace("  ", "\u{a0} ").into(), "line 4 has a no-break space"),
+        (edited("  name: maps", "\u{a0}\u{a0}name: maps").into(), "line 4 has a no-break space"),
+        (edited("apiVersion: ", "apiVersion:\u{a0}").into(), "line 1 has a no-break space"),
+        (b"// ours\n{\n\"kind\": \"TileCacheCluster\"}".to_vec(), "line 1 is a comment only if it starts with #"),
         (Vec::new(), "holds no document"),
         (b"just words".to_vec(), "holds no document"),
         (b"[".repeat(100_000), "not valid YAML"),

@@ -81,6 +81,12 @@ fn misfit(value: &Value, schema: &Value) -> Option<String> {
         return Some(match value {
             _ if is_duration => "must be a duration with a unit, such as 30s, 5m or 24h".into(),
             Value::Number(_) | Value::Bool(_) if wanted == "text" => "must be text; put it in quotes".into(),
+            Value::String(text) if text.parse::<Value>().is_ok_and(|bare| misfit(&bare, schema).is_none()) => {
+                format!("must be {wanted}; leave out the quotes")
+            }
+            Value::Number(number) if number.is_f64() && wanted == "a whole number" => {
+                "must be a whole number, with no decimal point".into()
+            }
             _ => format!("must be {wanted}"),
         });
     }

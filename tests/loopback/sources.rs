@@ -48,11 +48,13 @@ async fn an_https_source_is_used_only_if_its_certificate_is_trusted() {
 async fn a_body_that_is_cut_off_is_an_error_however_it_is_framed() {
     let tile = png("only half of this arrives");
     let half = &tile[..tile.len() / 2];
-    for framing in [
-        format!("Content-Length: {}\r\n\r\n", tile.len()),
-        format!("Content-Length: {}\r\n\r\n", half.len()),
-        format!("Transfer-Encoding: chunked\r\n\r\n{:x}\r\n", tile.len()),
-        "Connection: close\r\n\r\n".into(),
+    for (framing, sent) in [
+        (format!("Content-Length: {}\r\n\r\n", tile.len()), half),
+        (format!("Content-Length: {}\r\n\r\n", half.len()), half),
+        (format!("Transfer-Encoding: chunked\r\n\r\n{:x}\r\n", tile.len()), half),
+        ("Transfer-Encoding: chunked\r\n\r\n".into(), b""),
+        ("Connection: close\r\n\r\n".into(), half),
+        ("Connection: close\r\n\r\n".into(), b""),
     ] {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let served =
@@ -60,7 +62,7 @@ async fn a_body_that_is_cut_off_is_an_error_however_it_is_framed() {
         let answer = async {
             let (mut socket, _) = listener.accept().await.unwrap();
             assert!(socket.read(&mut [0; 4096]).await.unwrap() > 0);
-            socket.write_all(&[b"HTTP/1.1 200 OK\r\n", framing.as_bytes(), half].concat()).await.unwrap();
+            socket.write_all(&[b"HTTP/1.1 200 OK\r\n", framing.as_bytes(), sent].concat()).await.unwrap();
         };
         let (reply, ()) = tokio::join!(served.nodes[0].get("default/1/0/0.png"), answer);
         reply.assert_error(502, "cut off");

@@ -264,6 +264,28 @@ async fn an_image_of_the_wrong_size_and_a_404_are_errors() {
 }
 
 #[tokio::test]
+async fn an_oversized_image_is_refused_by_its_stated_size_whoever_states_it() {
+    let (source, served) = serve(json!({}), json!({})).await;
+    for request in ["GetMap", "GetFeatureInfo&QUERY_LAYERS=map&X=0&Y=0", "GetLegendGraphic&LAYER=map"] {
+        for (side, size) in [("WIDTH", "4097"), ("HEIGHT", "4097"), ("HEIGHT", "99999999999999999999")] {
+            let reply = get_map(&served.nodes[0], &format!("{}&REQUEST={request}&{side}={size}", bbox(B))).await;
+            reply.assert_error(400, &format!("{side} must be a whole number from 1 to 4096"));
+        }
+    }
+    assert_eq!(source.fetches(), 0);
+
+    // A few bytes that would decode to 40 GB.
+    let mut huge = Vec::new();
+    let mut writer = png::Encoder::new(&mut huge, 100_000, 100_000).write_header().unwrap();
+    writer.write_chunk(png::chunk::IDAT, b"\x78\x01").unwrap();
+    drop(writer);
+    source.answer_with(move |_| huge.clone());
+    served.nodes[0].get("map/10/161/391.png").await.assert_error(502, "4096 pixels");
+    let assembling = Served::layer(&source, &json!({})).await;
+    get_map(&assembling.nodes[0], &bbox(moved(B, 1e4))).await.assert_error(502, "4096 pixels");
+}
+
+#[tokio::test]
 async fn enquiries_pass_through_a_node_that_reaches_the_source_and_give_no_key_away() {
     let source = Source::wms().await;
     let wms = json!({"url": format!("http://{}/ows?key=sesame", source.address)});

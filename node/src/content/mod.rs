@@ -5,7 +5,7 @@ mod sniff;
 
 use axum::http::HeaderValue;
 use bytes::Bytes;
-use tilefleet_core::spec::TileFormat;
+use tilefleet_core::{spec::TileFormat, wms::MAX_IMAGE_SIDE};
 use tokio::sync::Semaphore;
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -26,12 +26,16 @@ pub(crate) enum Flaw {
     NotAVectorTile,
     #[error("is cut off")]
     CutOff,
+    #[error("is cut off before its first byte, or lacks the Content-Length: 0 that marks an empty tile")]
+    Missing,
     #[error("does not decompress")]
     BadCompression,
     #[error("is larger than {} MiB, or {} MiB decompressed", MAX_TILE_BYTES >> 20, MAX_PLAIN_BYTES >> 20)]
     TooLarge,
     #[error("is an image that does not decode")]
     Undecodable,
+    #[error("is an image of more than {MAX_IMAGE_SIDE} pixels on a side")]
+    TooManyPixels,
     #[error("is an image of another size than was asked for")]
     WrongSize,
     #[error("is an exception report")]

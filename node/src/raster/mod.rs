@@ -6,7 +6,7 @@ use std::{io::Cursor, num::NonZero, sync::LazyLock};
 
 use foldhash::HashMap;
 use image::{
-    ExtendedColorType, ImageFormat, ImageReader, Limits, RgbaImage,
+    ExtendedColorType, ImageError, ImageFormat, ImageReader, Limits, RgbaImage,
     codecs::{jpeg::JpegEncoder, webp::WebPEncoder},
 };
 use parking_lot::Mutex;
@@ -55,11 +55,15 @@ fn reader(image: &Content) -> ImageReader<Cursor<&[u8]>> {
 
 /// Width and height, from the header alone.
 pub(crate) fn size(image: &Content) -> Result<(u32, u32), Flaw> {
-    reader(image).into_dimensions().map_err(|_| Flaw::Undecodable)
+    reader(image).into_dimensions().map_err(|error| flaw_of(&error))
 }
 
 pub(crate) fn decode(image: &Content) -> Result<RgbaImage, Flaw> {
-    reader(image).decode().map(image::DynamicImage::into_rgba8).map_err(|_| Flaw::Undecodable)
+    reader(image).decode().map(image::DynamicImage::into_rgba8).map_err(|error| flaw_of(&error))
+}
+
+fn flaw_of(error: &ImageError) -> Flaw {
+    if matches!(error, ImageError::Limits(_)) { Flaw::TooManyPixels } else { Flaw::Undecodable }
 }
 
 pub(crate) fn is_opaque(image: &RgbaImage) -> bool {

@@ -2,7 +2,7 @@
 
 use std::{cell::RefCell, sync::Arc};
 
-use axum::http::{HeaderMap, HeaderName, HeaderValue, header};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Version, header};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use percent_encoding::percent_decode_str;
 use reqwest::{RequestBuilder, Response};
@@ -96,7 +96,11 @@ impl Server {
     pub async fn content(&self, response: Response, format: TileFormat, limit: usize) -> Result<Option<Content>, Flaw> {
         let encoding = response.headers().get(header::CONTENT_ENCODING);
         let is_brotli = encoding.is_some_and(|name| name.as_bytes().eq_ignore_ascii_case(b"br"));
+        let is_framed = is_framed(&response);
         let (body, _claim) = self.client.bodies.read(response, limit, &self.share).await?;
+        if body.is_empty() && !is_framed {
+            return Err(Flaw::Missing);
+        }
         content::inspect(body, format, is_brotli).await
     }
 
@@ -104,6 +108,12 @@ impl Server {
     pub fn is_given_away_by(&self, text: &str) -> bool {
         self.secrets.iter().any(|secret| text.contains(secret) || text.contains(&encoded(secret).to_string()))
     }
+}
+
+/// Whether the body's end is marked. Otherwise a renderer that dies looks like one that is done (RFC 9112, 6.3).
+fn is_framed(response: &Response) -> bool {
+    let has = |name| response.headers().contains_key(name);
+    response.version() >= Version::HTTP_2 || has(header::CONTENT_LENGTH) || has(header::TRANSFER_ENCODING)
 }
 
 /// A parameter that may or may not be a key counts only together with its name.

@@ -52,15 +52,15 @@ async fn hot_tiles_are_copied_without_the_source_and_dropped_when_the_traffic_mo
     let source = Source::start().await;
     let replication = json!({"replication": {"window": "500ms", "sigma": 1}});
     let served = Served::spec(&spec(&[layer(&source, &json!({}))], &replication), &[]).await;
-    let is_local_everywhere = async |tile: &str| {
+    let has_the_only_copies = async |tile: &str| {
         let replies = join_all(served.nodes.iter().cycle().take(12).map(|node| node.get(tile))).await;
-        replies.iter().all(|reply| reply.cache() == "HIT")
+        replies.iter().all(|reply| reply.cache() == "HIT") && served.metric("tilefleet_copies").await == 2
     };
-    eventually("the hot tile is on every node", async || is_local_everywhere("map/5/1/1.png").await).await;
-    assert_eq!((source.fetches(), served.metric("tilefleet_copies").await), (1, 2));
+    eventually("the hot tile is on every node", async || has_the_only_copies("map/5/1/1.png").await).await;
+    assert_eq!(source.fetches(), 1);
 
     eventually("the copies follow the traffic", async || {
-        is_local_everywhere("map/5/20/20.png").await && served.metric("tilefleet_copies_dropped_total").await >= 2
+        has_the_only_copies("map/5/20/20.png").await && served.metric("tilefleet_copies_dropped_total").await >= 2
     })
     .await;
     let replies = join_all(served.nodes.iter().map(|node| node.get("map/5/1/1.png"))).await;

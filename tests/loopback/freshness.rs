@@ -36,12 +36,13 @@ async fn a_stale_tile_is_served_at_once_while_one_fetch_refreshes_it() {
     served.nodes[0].get("map/0/0/0.png").await;
     sleep(PAST_TTL).await;
     source.answer_with(|_| png("new"));
-    source.delay(Duration::from_secs(3));
+    source.hold(true);
     for node in &served.nodes {
         let reply = node.get("map/0/0/0.png").await;
         reply.assert_tile(&png("/0/0/0"));
         assert_eq!(reply.cache(), "STALE");
     }
+    source.hold(false);
     eventually("the refresh lands", async || served.metric("tilefleet_source_requests_total").await == 2).await;
     assert_eq!(source.fetches(), 2);
     eventually("the new tile is served", async || served.nodes[0].get("map/0/0/0.png").await.body == png("new")).await;

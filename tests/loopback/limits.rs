@@ -1,12 +1,13 @@
 //! Sparing the source: limits over the whole cluster, pauses and back-offs.
 
 use std::{
+    convert::Infallible,
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
-use axum::{http::StatusCode, response::IntoResponse};
-use futures::future::join_all;
+use axum::{body::Body, http::StatusCode, response::IntoResponse};
+use futures::{future::join_all, stream};
 use serde_json::{Value, json};
 use tilefleet_core::wire::Member;
 
@@ -98,8 +99,7 @@ async fn max_concurrent_holds_when_it_is_below_the_number_of_nodes() {
 #[tokio::test]
 async fn nodes_that_have_lost_most_of_their_cluster_keep_to_their_part_of_a_limit() {
     let source = Source::start().await;
-    let no_new_plans = json!({"replication": {"budgetPercent": 0, "window": "10m"}});
-    let served = Served::spec(&spec(&[layer(&source, &json!({}))], &no_new_plans), &[]).await;
+    let served = Served::spec(&spec(&[layer(&source, &json!({}))], &no_new_plans()), &[]).await;
     let silent = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let mut plan = served.nodes[0].plan().await;
     let lost = Member { address: silent.local_addr().unwrap(), ..plan.members[0].clone() };
@@ -138,11 +138,14 @@ async fn a_client_that_joins_a_waiting_prefetch_takes_it_to_the_front() {
     let source = Source::start().await;
     let served = serve(&source, &json!([{"host": "127.0.0.1", "maxConcurrent": 4}])).await;
     served.nodes[0].get("plain/0/0/0.png").await;
-    source.delay(Duration::from_mins(2));
-    let (start, entrance) = (Instant::now(), served.nodes[0].tiles.clone());
-    let _stuck = tokio::spawn(CLIENT.get(format!("{entrance}/tiles/map/10/9/9.png")).send());
-    eventually("background work has all that it may take", async || source.fetches() == 4).await;
-    source.delay(Duration::ZERO);
+    source.answer_with(|seen| match seen.target.as_str() {
+        "/10/9/9" => Body::from(png("asked for")),
+        _ => Body::from_stream(stream::pending::<Result<Vec<u8>, Infallible>>()),
+    });
+    let start = Instant::now();
+    served.nodes[0].get("map/10/9/9.png").await.assert_tile(&png("asked for"));
+    eventually("background work has all that it may take", async || source.fetches() == 2 + 3).await;
+    source.answer_with(|seen| png(&seen.target));
 
     let is_waiting = |tile: &&str| source.seen().iter().all(|seen| seen.target != *tile);
     let tile = ["/10/8/8", "/10/8/10", "/10/10/8", "/10/10/10"].into_iter().find(is_waiting).unwrap();

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde_json::json;
 use tilefleet_core::{settings::Settings, wire::Plan};
+use tokio::net::TcpStream;
 
 use crate::support::{pods::*, *};
 
@@ -28,7 +29,8 @@ async fn a_frozen_home_is_passed_over_until_it_thaws() {
     let (entrance, home) = entrance_and_home(&settings(&[layer(&source, &json!({}))], 1), &[]).await;
     assert_eq!(holder(&entrance, "9/0/0").await, "home");
     home.process.signal("STOP");
-    assert_eq!(holder(&entrance, "9/0/0").await, "entrance");
+    // Its threads do not all stop at once.
+    eventually("it is passed over", async || holder(&entrance, "9/0/0").await == "entrance").await;
     assert_eq!(entrance.node.metric("tilefleet_peers_down").await, 1);
     home.process.signal("CONT");
     eventually("the peer is back", async || entrance.node.metric("tilefleet_peers_down").await == 0).await;
@@ -62,7 +64,7 @@ async fn a_node_that_restarts_elsewhere_gets_the_plan_from_a_peer_and_is_found_a
 #[tokio::test]
 async fn a_node_with_no_plan_and_no_peer_still_serves() {
     let source = Source::start().await;
-    let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let (closed, _kept) = closed_port();
     let alone = start("alone", &settings(&[layer(&source, &json!({}))], 1), &["--peers", &closed.to_string()]).await;
     assert_eq!(holder(&alone, "0/0/0").await, "alone");
 }
@@ -110,14 +112,16 @@ async fn a_changed_source_never_serves_old_tiles_and_other_layers_keep_theirs() 
 #[tokio::test]
 async fn on_sigterm_a_node_turns_unready_and_finishes_its_requests() {
     let source = Source::start().await;
-    source.delay(Duration::from_secs(4));
+    source.hold(true);
     let settings = settings(&[layer(&source, &json!({}))], 1);
-    let (entrance, mut home) = entrance_and_home(&settings, &["--drain-delay", "3s"]).await;
+    let (entrance, mut home) = entrance_and_home(&settings, &["--drain-delay", "1s"]).await;
     let stop = async {
         eventually("both fetches begin", async || source.fetches() == 2).await;
         home.process.signal("TERM");
         let readiness = async || Reply::to(CLIENT.get(format!("{}/readyz", home.node.admin))).await.status;
         eventually("it is unready", async || readiness().await == 503).await;
+        eventually("it takes no more clients", async || TcpStream::connect(home.node.address()).await.is_err()).await;
+        source.hold(false);
     };
     let (direct, relayed, ()) = tokio::join!(holder(&home, "9/0/0"), holder(&entrance, "9/8/0"), stop);
     assert_eq!([direct, relayed], ["home", "home"]);

@@ -17,17 +17,19 @@ fn targets(source: &Source) -> BTreeSet<String> {
     source.seen().into_iter().map(|seen| seen.target).collect()
 }
 
-async fn made(served: &Served, count: u64) {
-    eventually("the prefetches land", async || served.metric(MADE).await >= count).await;
-    assert_eq!(served.metric(MADE).await, count);
+/// A prefetch is counted a moment before its tiles are stored.
+async fn made(served: &Served, count: u64, tiles: u64) {
+    let have_landed = async || served.metric(MADE).await >= count && served.stored_tiles().await >= tiles;
+    eventually("the prefetches land", have_landed).await;
+    assert_eq!((served.metric(MADE).await, served.stored_tiles().await), (count, tiles));
 }
 
 #[tokio::test]
 async fn neighbours_go_to_their_homes_are_no_access_and_are_counted() {
     let source = Source::start().await;
-    let served = Served::layer(&source, &prefetching("NewNeighbors")).await;
+    let served = Served::spec(&spec(&[layer(&source, &prefetching("NewNeighbors"))], &no_new_plans()), &[]).await;
     served.nodes[0].get("map/10/32/32.png").await;
-    made(&served, 8).await;
+    made(&served, 8, 9).await;
     assert_eq!(targets(&source), (0..9).map(|index| format!("/10/{}/{}", 31 + index % 3, 31 + index / 3)).collect());
     for series in ["tilefleet_requests_total", "tilefleet_held_requests_total"] {
         assert_eq!(served.metric(series).await, 1, "{series}");
@@ -39,8 +41,8 @@ async fn neighbours_go_to_their_homes_are_no_access_and_are_counted() {
         reply.assert_tile(&png("/10/31/31"));
         assert_ne!(reply.cache(), "MISS");
     }
-    made(&served, 8 + 5).await;
-    assert_eq!((served.metric(USED).await, source.fetches(), served.stored_tiles().await), (1, 14, 14));
+    made(&served, 8 + 5, 14).await;
+    assert_eq!((served.metric(USED).await, source.fetches()), (1, 14));
 
     // Tiles that leave memory unrequested were wasted.
     let mut plan = served.nodes[0].plan().await;
@@ -63,7 +65,7 @@ async fn prefetches_keep_to_the_layer_the_scale_and_the_dimensions() {
     });
     let served = Served::layer(&source, &fields).await;
     served.nodes[0].get("map/2/2/1@2x.png?time=then").await;
-    made(&served, 3).await;
+    made(&served, 3, 4).await;
     assert_eq!(targets(&source), ["2/0", "2/1", "3/0", "3/1"].map(|tile| format!("/2/{tile}@2x?time=then")).into());
 }
 
@@ -73,8 +75,7 @@ async fn a_metatile_is_prefetched_once_and_is_used_if_any_of_its_tiles_is() {
     let layer = wms_layer(&source, &json!({"metatile": 2}), &prefetching("NewNeighbors"));
     let served = Served::spec(&spec(&[layer], &json!({})), &[]).await;
     served.nodes[0].get("map/10/8/8.png").await;
-    made(&served, 3).await;
-    eventually("all four are held", async || served.stored_tiles().await == 16).await;
+    made(&served, 3, 16).await;
     assert_eq!(source.fetches(), 4);
     let reply = served.nodes[1].get("map/10/6/6.png").await;
     assert_eq!(Picture::decode(&reply.body), Picture::of(mercator_tile(10, 6, 6), [256; 2]));
@@ -94,7 +95,7 @@ async fn a_clients_own_grid_is_prefetched_on() {
     };
     assert_eq!(get(0.0).await.cache(), "BYPASS");
     assert_eq!(get(5.0).await.cache(), "MISS");
-    made(&served, 8).await;
+    made(&served, 8, 9).await;
     let reply = get(6.0).await;
     assert_eq!(Picture::decode(&reply.body), Picture::of(area(6.0), [100, 80]));
     assert!(["HIT", "PEER"].contains(&reply.cache()), "{}", reply.cache());

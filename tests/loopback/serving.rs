@@ -201,7 +201,7 @@ async fn a_key_that_the_source_echoes_is_in_no_reply_log_metric_or_status() {
     let source = Source::start().await;
     source
         .answer_with(|seen| (StatusCode::INTERNAL_SERVER_ERROR, [("x-url", seen.target.clone())], seen.target.clone()));
-    let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let (closed, _kept) = closed_port();
     let with_url = |name: &str, url: String| layer(&source, &json!({"name": name, "source": {"xyz": {"url": url}}}));
     let layers = [
         with_url("variable", source.url() + "?key=${MAP_KEY}"),

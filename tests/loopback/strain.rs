@@ -156,6 +156,7 @@ async fn a_client_goes_before_the_refreshes_of_stale_tiles() {
         futures::future::join_all((0..24).map(async |x| served.nodes[0].get(&format!("map/9/{x}/0.png")).await)).await
     };
     view().await;
+    tokio::time::sleep(Duration::from_millis(5)).await;
     assert!(view().await.iter().all(|reply| reply.cache() == "STALE"));
     served.nodes[0].get("map/0/0/0.png").await.assert_tile(&png("/0/0/0"));
     let place = source.seen().iter().position(|seen| seen.target == "/0/0/0").unwrap();

@@ -7,7 +7,12 @@ mod source;
 mod tiles;
 mod wms;
 
-use std::time::{Duration, Instant};
+use std::{
+    net::SocketAddr,
+    time::{Duration, Instant},
+};
+
+use tokio::net::TcpSocket;
 
 pub use self::{program::*, source::*, tiles::*, wms::*};
 
@@ -18,4 +23,16 @@ pub async fn eventually(what: &str, mut check: impl AsyncFnMut() -> bool) {
         assert!(Instant::now() < deadline, "never happened: {what}");
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
+}
+
+/// The limit is there only to end a failing test.
+pub async fn within_a_minute<T>(what: &str, work: impl Future<Output = T>) -> T {
+    tokio::time::timeout(Duration::from_mins(1), work).await.unwrap_or_else(|_| panic!("never ended: {what}"))
+}
+
+/// An address that refuses connections. While the socket is kept, no other test's server can take it.
+pub fn closed_port() -> (SocketAddr, TcpSocket) {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    (socket.local_addr().unwrap(), socket)
 }

@@ -63,6 +63,11 @@ pub fn spec(layers: &[Value], fields: &Value) -> Value {
     merged(json!({"layers": layers, "pools": pools, "replication": {"budgetPercent": 0}}), fields)
 }
 
+/// Fields for a test that pushes plans, which the planner's next would otherwise overtake.
+pub fn no_new_plans() -> Value {
+    json!({"replication": {"budgetPercent": 0, "window": "10m"}})
+}
+
 pub fn manifest_of(spec: &Value) -> String {
     json!({"apiVersion": "tilefleet.dev/v1alpha1", "kind": "TileCacheCluster", "metadata": {"name": "t"}, "spec": spec})
         .to_string()

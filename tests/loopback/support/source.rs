@@ -12,7 +12,7 @@ use axum::{
     http::HeaderMap,
     response::{IntoResponse, Response},
 };
-use tokio::net::TcpListener;
+use tokio::{net::TcpListener, sync::watch};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::png;
@@ -33,6 +33,7 @@ struct State {
 pub struct Source {
     pub address: SocketAddr,
     state: Arc<Mutex<State>>,
+    is_held: watch::Sender<bool>,
     _server: AbortOnDropHandle<std::io::Result<()>>,
 }
 
@@ -41,13 +42,16 @@ impl Source {
     pub async fn start() -> Self {
         let answer = Box::new(|seen: &Seen| png(&seen.target).into_response());
         let state = Arc::new(Mutex::new(State { seen: Vec::new(), delay: Duration::ZERO, answer }));
-        let shared = state.clone();
+        let (shared, is_held) = (state.clone(), watch::Sender::new(false));
+        let hold = is_held.subscribe();
         let router = Router::new().fallback(move |request: Request| {
             let seen = Seen { target: request.uri().to_string(), headers: request.headers().clone() };
             let mut state = shared.lock().unwrap();
             let (response, delay) = ((state.answer)(&seen), state.delay);
             state.seen.push(seen);
+            let mut hold = hold.clone();
             async move {
+                drop(hold.wait_for(|is_held| !is_held).await);
                 tokio::time::sleep(delay).await;
                 response
             }
@@ -55,7 +59,7 @@ impl Source {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
         let server = tokio::spawn(axum::serve(listener, router).into_future());
-        Self { address, state, _server: AbortOnDropHandle::new(server) }
+        Self { address, state, is_held, _server: AbortOnDropHandle::new(server) }
     }
 
     pub fn url(&self) -> String {
@@ -68,6 +72,11 @@ impl Source {
 
     pub fn delay(&self, delay: Duration) {
         self.state.lock().unwrap().delay = delay;
+    }
+
+    /// Keeps every answer back until told otherwise, for a test that must act while a fetch is under way.
+    pub fn hold(&self, is_held: bool) {
+        self.is_held.send_replace(is_held);
     }
 
     pub fn seen(&self) -> Vec<Seen> {

@@ -10,7 +10,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{get, post},
 };
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use subtle::ConstantTimeEq;
 use tilefleet_core::wire::{self, Plan, WireError};
 
@@ -46,6 +46,11 @@ impl AdminPort {
         if !OPEN_PATHS.contains(&path) && !self.has_token(request.headers()) {
             let refusal = reply::error(StatusCode::UNAUTHORIZED, "this needs the cluster's bearer token");
             return ([(header::WWW_AUTHENTICATE, "Bearer")], refusal).into_response();
+        }
+        // The router's own limit would first read as much as it allows.
+        if request.body().size_hint().lower() > wire::MAX_DOCUMENT_BYTES as u64 {
+            let cause = format!("a document may have {} MiB at most", wire::MAX_DOCUMENT_BYTES >> 20);
+            return reply::error(StatusCode::PAYLOAD_TOO_LARGE, &cause);
         }
         match path.strip_prefix(protocol::TILES_PATH).filter(|_| request.method() == Method::GET) {
             Some(rest) => peer::tile(&self.node, rest, request.uri().query().unwrap_or_default()).await,

@@ -2,7 +2,7 @@
 
 use std::{
     sync::LazyLock,
-    time::{Instant, SystemTime},
+    time::{Duration, Instant, SystemTime},
 };
 
 use tilefleet_core::Millis;
@@ -20,4 +20,13 @@ pub(crate) fn at(instant: Instant) -> Millis {
 
 pub(crate) fn now() -> Millis {
     at(Instant::now())
+}
+
+/// Resolves when a peer has had `length` to answer. It goes in steps, so that a spell in which this
+/// process itself was frozen or starved counts as one step, and is not blamed on the peer.
+pub(crate) async fn patience(length: Duration) {
+    const STEPS: u32 = 8;
+    for _ in 0..STEPS {
+        tokio::time::sleep(length / STEPS).await;
+    }
 }

@@ -24,8 +24,9 @@ use crate::{
 
 /// How many homes a request tries before this node falls back on itself.
 pub(crate) const MAX_HOMES: usize = 4;
-/// Nodes get a plan a moment apart. A request that falls in between waits this long before each new try.
-const SETTLING_PAUSES: [Duration; 3] = [Duration::from_millis(50), Duration::from_millis(250), Duration::from_secs(1)];
+/// Nodes get a plan a moment apart, or a few heartbeats apart if one missed the push. A request that
+/// falls in between waits this many milliseconds before each new try.
+const SETTLING_PAUSES: [u64; 7] = [50, 200, 250, 500, 1000, 1000, 2000];
 
 impl Node {
     pub async fn lookup(
@@ -63,7 +64,7 @@ impl Node {
             if !matches!(result, Err(Failure::UnknownLayer)) {
                 break;
             }
-            tokio::time::sleep(pause).await;
+            tokio::time::sleep(Duration::from_millis(pause)).await;
             let view = self.view.load_full();
             let Some((layer, subject)) = successor(&view, layer, subject) else { break };
             result = self.search(&view, layer, &subject, keeping).await;

@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Instant};
 
 use foldhash::HashMap;
 use tilefleet_core::{
+    Millis,
     routing::Router,
     settings::{Layer, Settings},
     tile::{LayerId, TileKey},
@@ -91,10 +92,26 @@ impl View {
     pub fn keeper(&self, duty: u64) -> Option<&Arc<Peer>> {
         let members = self.plan.members.iter().zip(&self.peers);
         let live = members.filter(|(_, peer)| peer.as_ref().is_none_or(|peer| peer.is_up()));
-        live.max_by_key(|(member, _)| xxh3_64_with_seed(member.name.as_bytes(), duty))?.1.as_ref()
+        live.max_by_key(|(member, _)| claim_to(duty, member))?.1.as_ref()
+    }
+
+    /// When the duty was last known to be with a member that is down now, if it would fall to such a one.
+    pub fn keeper_lost_at(&self, duty: u64) -> Option<Millis> {
+        let (down, live): (Vec<_>, Vec<_>) = (self.plan.members.iter().zip(&self.peers))
+            .map(|(member, peer)| (claim_to(duty, member), peer.as_ref().filter(|peer| !peer.is_up())))
+            .partition(|(_, down)| down.is_some());
+        let keepers_claim = live.iter().map(|(claim, _)| *claim).max();
+        down.iter()
+            .filter(|(claim, _)| Some(*claim) > keepers_claim)
+            .filter_map(|(_, peer)| peer.map(|peer| peer.heard_at()))
+            .max()
     }
 
     pub fn gives_me_a_copy(&self, key: TileKey) -> bool {
         self.me.is_some_and(|me| self.router.holders(key).contains(&me))
     }
+}
+
+fn claim_to(duty: u64, member: &Member) -> u64 {
+    xxh3_64_with_seed(member.name.as_bytes(), duty)
 }

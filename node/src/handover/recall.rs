@@ -128,7 +128,10 @@ impl Node {
                 }
             }
         };
-        let _ = tokio::time::timeout(TIMEOUT, gather).await;
+        tokio::select! {
+            () = gather => {}
+            () = clock::patience(TIMEOUT) => {}
+        }
         self.store.get(key).is_some()
     }
 

@@ -13,8 +13,8 @@ pub(super) const REPORT_EVERY: Millis = 250;
 const POLL: Millis = 10;
 /// A node that is silent this long loses its place in line.
 const ABSENT: Millis = 3 * REPORT_EVERY;
-/// A node that is silent this long loses its turns.
-const LEASE: Millis = 5000;
+/// A node that is silent this long loses its turns. Heartbeats have found it down by then.
+const LEASE: Millis = 1500;
 /// Added to each start, since requests take unequal times to reach the source.
 const MARGIN: Millis = 50;
 /// A larger share is taken up this late, when whoever had it has stopped and its last second has passed.
@@ -29,6 +29,9 @@ pub(super) struct Demand {
     pub under_way: u32,
     /// Turns of the last grant that started no request.
     pub unused: u32,
+    /// Requests that it started on its own part of the limit since its last report.
+    #[serde(default)]
+    pub own_starts: u32,
 }
 
 /// Turns to be used at once or not at all.
@@ -38,6 +41,9 @@ pub(super) struct Grant {
     pub clients: u32,
     pub background: u32,
     pub ask_again_ms: Millis,
+    /// The desk is new, and so far only listens.
+    #[serde(default)]
+    pub is_closed: bool,
 }
 
 #[derive(Default)]
@@ -104,6 +110,17 @@ impl Desk {
         }
     }
 
+    /// Whether its share of each limit on the port is a turn or more, so that it grants no more than that share.
+    pub fn has_whole_turns(&self, rules: &[SourceLimit], port: u16) -> bool {
+        let applies =
+            |rule: &&SourceLimit| Allowance::new(rule, &self.host, self.share).is_some_and(|it| it.covers(port));
+        let mut limits = rules
+            .iter()
+            .filter(applies)
+            .flat_map(|rule| [rule.requests_per_second, rule.max_concurrent.map(f64::from)]);
+        limits.all(|limit| limit.is_none_or(|limit| limit * self.share + 1e-9 >= 1.0))
+    }
+
     pub fn grant(&mut self, rules: &[SourceLimit], node: &str, port: u16, demand: Demand, now: Millis) -> Grant {
         let id = (node.to_owned(), port);
         let nothing = Grant { ask_again_ms: REPORT_EVERY, ..Grant::default() };
@@ -112,26 +129,28 @@ impl Desk {
             return nothing;
         }
         let account = self.accounts.entry(id.clone()).or_default();
-        let started = std::mem::take(&mut account.granted).saturating_sub(demand.unused);
+        let started =
+            std::mem::take(&mut account.granted).saturating_sub(demand.unused).saturating_add(demand.own_starts);
         (account.demand, account.heard_at) = (demand, now);
         match self.starts.back_mut() {
             Some((at, last, count)) if (*at, *last) == (now + MARGIN, port) => *count = count.saturating_add(started),
             _ => self.starts.extend((started > 0).then_some((now + MARGIN, port, started))),
         }
         if self.share <= 0.0 {
-            return nothing;
+            return Grant { is_closed: true, ..nothing };
         }
 
         let allowances: Vec<_> = rules.iter().filter_map(|rule| Allowance::new(rule, &self.host, self.share)).collect();
         let longest = allowances.iter().map(|allowance| allowance.window).max().unwrap_or(0);
         self.starts.drain(..self.starts.partition_point(|(at, ..)| at + longest <= now));
-        let all = Grant { clients: demand.clients, background: demand.background, ask_again_ms: 0 };
+        let all = Grant { clients: demand.clients, background: demand.background, ..Grant::default() };
         let grant = allowances.iter().filter(|allowance| allowance.covers(port)).fold(all, |grant, allowance| {
             let most = self.most_under(allowance, &id, now);
             Grant {
                 clients: grant.clients.min(most.clients),
                 background: grant.background.min(most.background),
                 ask_again_ms: grant.ask_again_ms.max(most.ask_again_ms),
+                is_closed: false,
             }
         });
         let granted = grant.clients.saturating_add(grant.background);
@@ -174,6 +193,7 @@ impl Desk {
             clients: part(free(|limit| limit), |demand| demand.clients),
             background: if clients_wait { 0 } else { part(spare, |demand| demand.background) },
             ask_again_ms: next_start.map_or(poll, |at| at - now).min(REPORT_EVERY),
+            is_closed: false,
         }
     }
 }
@@ -246,10 +266,27 @@ mod tests {
     fn a_new_desk_waits_and_learns_what_is_under_way_and_a_silent_nodes_turns_expire() {
         let (rules, mut desk) = ([rule("maps", None, Some(4))], Desk::new("maps", 0.0));
         desk.set_share(1.0, 0);
-        desk.grant(&rules, "a", 80, Demand { under_way: 3, ..Demand::default() }, 100);
-        assert_eq!(desk.grant(&rules, "b", 80, wanting(9, 0), 100).clients, 0);
+        desk.grant(&rules, "a", 80, Demand { under_way: 3, ..Demand::default() }, 1900);
+        let early = desk.grant(&rules, "b", 80, wanting(9, 0), 1900);
+        assert_eq!((early.clients, early.is_closed), (0, true));
         desk.set_share(1.0, HAND_OVER);
         assert_eq!(desk.grant(&rules, "b", 80, wanting(9, 0), HAND_OVER).clients, 1);
-        assert_eq!(desk.grant(&rules, "b", 80, wanting(9, 0), 100 + LEASE).clients, 4);
+        assert_eq!(desk.grant(&rules, "b", 80, wanting(9, 0), 1900 + 1500).clients, 4);
+    }
+
+    #[test]
+    fn a_new_desk_counts_what_nodes_started_on_their_own_parts() {
+        let (rules, mut desk) = ([rule("maps", Some(6.0), None)], Desk::new("maps", 0.0));
+        desk.set_share(1.0, 0);
+        desk.grant(&rules, "a", 80, Demand { own_starts: 2, ..Demand::default() }, 1900);
+        desk.set_share(1.0, HAND_OVER);
+        assert_eq!(desk.grant(&rules, "b", 80, wanting(9, 0), HAND_OVER).clients, 4);
+    }
+
+    #[test]
+    fn a_part_is_whole_only_if_every_limit_on_the_port_has_a_turn_for_each_node() {
+        let (rules, desk) =
+            ([rule("maps", Some(3.0), None), rule("maps:81", None, Some(2))], Desk::new("maps", 1.0 / 3.0));
+        assert_eq!([80, 81].map(|port| desk.has_whole_turns(&rules, port)), [true, false]);
     }
 }

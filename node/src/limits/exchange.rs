@@ -29,9 +29,13 @@ pub(crate) const PAUSES_PATH: &str = "/v1/pauses";
 const REVIEW_EVERY: Duration = Duration::from_millis(100);
 /// A grant that takes longer to arrive has expired.
 const GRANT_TIMEOUT: Duration = Duration::from_secs(1);
-/// After this long with no answer from a desk, a node grants itself its own share. Heartbeats find a
-/// dead desk sooner, and then the next node takes over.
+/// After this long with no answer from a desk, a node grants itself its own part, of one turn at least.
 const CUT_OFF_AFTER: Duration = Duration::from_secs(3);
+/// A node takes its own part once a keeper that is down has been silent this long. The keeper's last
+/// turn, at most a heartbeat after that, is then over a second old.
+const BRIDGE_AFTER: Millis = 1400;
+/// After standing still this long, a node may have been given up, and the others' parts be in use.
+const STANDSTILL: Duration = Duration::from_secs(1);
 /// A pause is told again and again, for nodes that missed it or have just started.
 const RETELL_EVERY: Duration = Duration::from_secs(1);
 
@@ -67,10 +71,15 @@ pub(crate) fn take_pause(node: &Node, body: &[u8]) -> Result<(), WireError> {
     Ok(())
 }
 
+fn duty_of(host: &str) -> u64 {
+    xxh3_64(host.as_bytes())
+}
+
 impl Node {
     /// Keeps every gate supplied with turns, and the desks that fall to this node.
     pub async fn keep_limits(self: &Arc<Self>) {
         let mut tended: HashMap<Origin, (Arc<Gate>, AbortOnDropHandle<_>)> = HashMap::default();
+        let mut reviewed_at = Instant::now();
         loop {
             // The entry and its task hold two references. Any other is a source's, or a request's.
             tended.retain(|_, (gate, _)| Arc::strong_count(gate) > 2);
@@ -81,14 +90,15 @@ impl Node {
                     (gate, AbortOnDropHandle::new(tokio::spawn(task)))
                 });
             }
-            self.review_desks(tended.values().filter(|(gate, _)| gate.is_limited()).map(|(gate, _)| &*gate.origin.0));
+            let hosts = tended.values().filter(|(gate, _)| gate.is_limited()).map(|(gate, _)| &*gate.origin.0);
+            self.review_desks(hosts, std::mem::replace(&mut reviewed_at, Instant::now()).elapsed() > STANDSTILL);
             sleep(REVIEW_EVERY).await;
         }
     }
 
-    fn review_desks<'a>(&self, hosts: impl Iterator<Item = &'a str>) {
+    fn review_desks<'a>(&self, hosts: impl Iterator<Item = &'a str>, stood_still: bool) {
         let view = self.view.load();
-        let is_ours = |host: &&str| self.joined.is_cancelled() && view.keeper(xxh3_64(host.as_bytes())).is_none();
+        let is_ours = |host: &&str| self.joined.is_cancelled() && view.keeper(duty_of(host)).is_none();
         let ours: Vec<_> = hosts.filter(is_ours).collect();
         let mut desks = self.limits.desks.lock();
         desks.retain(|host, _| ours.contains(&host.as_str()));
@@ -96,7 +106,7 @@ impl Node {
             // Members that seem down may only be cut off, with a desk of their own.
             let (up, all) = view.peers().fold((1.0, 1), |(up, all), peer| (up + f64::from(peer.is_up()), all + 1));
             let desk = desks.entry(host.into()).or_insert_with(|| Desk::new(host, f64::from(all == 1)));
-            desk.set_share(up / f64::from(all), clock::now());
+            desk.set_share(if stood_still { 1.0 } else { up } / f64::from(all), clock::now());
         }
     }
 
@@ -106,17 +116,34 @@ impl Node {
     }
 
     async fn ask_desk(&self, report: &Report) -> Option<Grant> {
-        let keeper = self.view.load().keeper(xxh3_64(report.origin.0.as_bytes())).map(|peer| peer.address());
-        let Some(address) = keeper else { return self.grant(report) };
-        let answer = self.peer_client.post(address, TURNS_PATH, wire::encode(report), GRANT_TIMEOUT).await?;
-        wire::decode::<Answer>(&answer).ok()?.grant
+        let keeper = self.view.load().keeper(duty_of(&report.origin.0)).cloned();
+        let Some(keeper) = keeper else { return self.grant(report) };
+        tokio::select! {
+            answer = self.peer_client.post(keeper.address(), TURNS_PATH, wire::encode(report), GRANT_TIMEOUT) => {
+                wire::decode::<Answer>(&answer?).ok()?.grant
+            }
+            () = keeper.down() => None,
+        }
+    }
+
+    /// Turns from this node's own part of the limit, while no desk grants any. Until the node is cut
+    /// off, they only bridge the loss of a keeper, and only if all nodes' parts fit in the limit.
+    fn own_turns(&self, desk: &mut Option<Desk>, origin: &Origin, demand: Demand, is_cut_off: bool) -> Option<Grant> {
+        let ((host, port), view, now) = (origin, self.view.load(), clock::now());
+        if !is_cut_off && view.keeper_lost_at(duty_of(host)).is_none_or(|at| now < at + BRIDGE_AFTER) {
+            return None;
+        }
+        let rules = &view.plan.settings.source_limits;
+        let desk = desk.get_or_insert_with(|| Desk::new(host, 1.0 / (view.peers().count() + 1) as f64));
+        (is_cut_off || desk.has_whole_turns(rules, *port))
+            .then(|| desk.grant(rules, &self.name, *port, Demand { own_starts: 0, ..demand }, now))
     }
 
     async fn fetch_turns_for(&self, gate: &Arc<Gate>) -> Infallible {
-        let (host, port) = &gate.origin;
-        let (mut unused, mut unanswered_since, mut own_desk) = (0, None, None);
+        let (mut last_grant, mut unanswered_since, mut own_desk) = (Demand::default(), None, None);
         loop {
-            let demand = Demand { unused: std::mem::take(&mut unused), ..gate.demand() };
+            let Demand { unused, own_starts, .. } = std::mem::take(&mut last_grant);
+            let demand = Demand { unused, own_starts, ..gate.demand() };
             let asked_at = Instant::now();
             let grant = if gate.is_limited() {
                 self.ask_desk(&Report { node: self.name.clone(), origin: gate.origin.clone(), demand }).await
@@ -127,22 +154,22 @@ impl Node {
             let grant = match grant {
                 // This process may have been frozen since.
                 Some(_) if asked_at.elapsed() > GRANT_TIMEOUT => continue,
-                Some(grant) => {
+                Some(grant) if !grant.is_closed => {
                     (unanswered_since, own_desk) = (None, None);
                     grant
                 }
-                None if unanswered_since.get_or_insert(asked_at).elapsed() < CUT_OFF_AFTER => {
-                    Grant { ask_again_ms: REPORT_EVERY / 5, ..Grant::default() }
-                }
-                None => {
-                    let view = self.view.load();
-                    let share = 1.0 / (view.peers().count() + 1) as f64;
-                    let desk = own_desk.get_or_insert_with(|| Desk::new(host, share));
-                    desk.grant(&view.plan.settings.source_limits, &self.name, *port, demand, clock::now())
+                answer => {
+                    unanswered_since = answer.is_none().then(|| unanswered_since.unwrap_or(asked_at));
+                    let is_cut_off = unanswered_since.is_some_and(|since| since.elapsed() >= CUT_OFF_AFTER);
+                    let none_yet = Grant { ask_again_ms: REPORT_EVERY / 5, ..Grant::default() };
+                    self.own_turns(&mut own_desk, &gate.origin, demand, is_cut_off).unwrap_or(none_yet)
                 }
             };
             if grant.clients > 0 || grant.background > 0 {
-                unused = gate.admit(&grant);
+                last_grant.unused = gate.admit(&grant);
+                if own_desk.is_some() {
+                    last_grant.own_starts = (grant.clients + grant.background).saturating_sub(last_grant.unused);
+                }
                 // The requests start first, since the next report tells the desk that they have.
                 tokio::task::yield_now().await;
             } else if (demand.clients, demand.background, demand.under_way) == (0, 0, 0) {

@@ -144,7 +144,7 @@ impl Gate {
             line.retain(|place| !place.is_closed());
             line.len() as u32
         });
-        Demand { clients, background, under_way: self.under_way.load(Relaxed), unused: 0 }
+        Demand { clients, background, under_way: self.under_way.load(Relaxed), ..Demand::default() }
     }
 
     /// Hands out turns, and counts those that nobody took.

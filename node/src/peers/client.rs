@@ -23,7 +23,7 @@ use crate::{
 };
 
 /// A peer that takes longer to answer a heartbeat counts as down.
-const HEARTBEAT_TIMEOUT: Duration = Duration::from_millis(1500);
+const HEARTBEAT_TIMEOUT: Duration = Duration::from_millis(1200);
 /// The time for a call that waits on no source.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(5);
 /// A heartbeat, or what stands before a tile in a parcel.
@@ -52,8 +52,10 @@ impl PeerClient {
 
     pub(super) async fn greet(&self, address: SocketAddr, hello: &Hello) -> Option<Hello> {
         let request = self.request(Method::POST, address, protocol::HEARTBEAT_PATH).body(wire::encode(hello));
-        let mut response = request.timeout(HEARTBEAT_TIMEOUT).send().await.ok()?;
-        wire::decode(&read(&mut response, MAX_DESCRIPTION_BYTES).await?).ok()
+        tokio::select! {
+            body = async { read(&mut request.send().await.ok()?, MAX_DESCRIPTION_BYTES).await } => wire::decode(&body?).ok(),
+            () = clock::patience(HEARTBEAT_TIMEOUT) => None,
+        }
     }
 
     /// Sends a document, and gives the short answer if it was taken.
@@ -138,7 +140,7 @@ impl Node {
             biased;
             reply = self.peer_client.get(address, target) => reply,
             () = peer.down() => None,
-            () = tokio::time::sleep(source_time + TRANSFER_TIMEOUT) => None,
+            () = clock::patience(source_time + TRANSFER_TIMEOUT) => None,
         };
         let no_answer = || {
             self.metrics.peer_failures.inc();

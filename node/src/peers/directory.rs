@@ -28,6 +28,8 @@ pub(crate) struct Peer {
     load: AtomicU32,
     /// On our clock; 0 until it has answered.
     started_at: AtomicU64,
+    /// When it last answered a heartbeat, or else became known.
+    heard_at: AtomicU64,
     is_leaving: AtomicBool,
 }
 
@@ -46,6 +48,7 @@ impl Peer {
             went_down: Notify::new(),
             load: AtomicU32::new(0),
             started_at: AtomicU64::new(0),
+            heard_at: AtomicU64::new(clock::now()),
             is_leaving: AtomicBool::new(false),
         })
     }
@@ -66,12 +69,17 @@ impl Peer {
         Some(self.started_at.load(Relaxed)).filter(|start| *start > 0)
     }
 
+    pub fn heard_at(&self) -> Millis {
+        self.heard_at.load(Relaxed)
+    }
+
     pub fn is_leaving(&self) -> bool {
         self.is_leaving.load(Relaxed)
     }
 
     pub(super) fn note(&self, hello: &Hello) {
         self.set_load(hello.load);
+        self.heard_at.store(clock::now(), Relaxed);
         self.started_at.store(clock::now().saturating_sub(hello.uptime_ms), Relaxed);
         self.is_leaving.store(hello.is_leaving, Relaxed);
     }
@@ -95,7 +103,7 @@ impl Peer {
     }
 
     /// Resolves once the peer counts as down.
-    pub(super) async fn down(&self) {
+    pub async fn down(&self) {
         let went_down = self.went_down.notified();
         if self.is_up() {
             went_down.await;

@@ -14,7 +14,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{Peer, protocol::Hello};
 use crate::node::Node;
 
-/// With the heartbeat's timeout, this finds a frozen peer within two seconds.
+/// With the heartbeat's timeout, this finds a frozen peer within 1.5 s.
 const HEARTBEAT_PAUSE: Duration = Duration::from_millis(300);
 /// A node that is behind for this many heartbeats has missed the planner's push, and asks the peer.
 const HEARTBEATS_BEHIND: u32 = 3;

@@ -1,15 +1,23 @@
 //! A whole cluster in this process, under the planning loop that the operator runs.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{
+    fs::{File, TryLockError},
+    net::SocketAddr,
+    path::Path,
+    time::Duration,
+};
 
 use anyhow::{Context, ensure};
 use futures::future::join_all;
 use tilefleet_core::{TOKEN_VARIABLE, spec::Cluster};
-use tilefleet_node::{Journal, NodeOptions, PurgeSource, Roster, RunningNode};
+use tilefleet_node::{DiskOptions, Journal, NodeOptions, PurgeSource, Roster, RunningNode, StartError};
 use tilefleet_operator::planning::{self, Endpoint, Summary, Target};
 use tokio::sync::watch;
 
-const FIRST_PLAN_TIMEOUT: Duration = Duration::from_secs(30);
+/// With the time that a large disk may take to open.
+const FIRST_PLAN_TIMEOUT: Duration = Duration::from_mins(1);
+const PURGES_FILE: &str = "purges.json";
+const LOCK_FILE: &str = "tilefleet.lock";
 
 #[derive(Clone, clap::Args)]
 pub struct Ports {
@@ -25,20 +33,31 @@ pub struct Fleet {
     nodes: Vec<RunningNode>,
     /// The planning loop ends when this is dropped.
     target: watch::Sender<Target>,
+    _data_dir_lock: Option<File>,
 }
 
 impl Fleet {
     /// Starts every replica of every pool, and returns once all hold a plan.
-    pub async fn start(cluster: &Cluster, ports: &Ports, show_fleet: bool) -> anyhow::Result<Self> {
+    pub async fn start(
+        cluster: &Cluster,
+        ports: &Ports,
+        data_dir: Option<&Path>,
+        show_fleet: bool,
+    ) -> anyhow::Result<Self> {
         let token = std::env::var(TOKEN_VARIABLE).unwrap_or_else(|_| format!("{:032x}", rand::random::<u128>()));
         let roster = show_fleet.then(Roster::default);
         let settings = &cluster.settings;
-        let journal = Journal::open(None)?;
+        let lock = data_dir.map(take).transpose()?;
+        let journal = Journal::open(data_dir.map(|folder| folder.join(PURGES_FILE)))?;
         let mut nodes = Vec::new();
         for pool in &settings.pools {
             for ordinal in 0..pool.initial_replicas() {
+                let name = format!("{}-{}-{ordinal}", cluster.name, pool.name);
                 nodes.push(RunningNode::start(NodeOptions {
-                    name: format!("{}-{}-{ordinal}", cluster.name, pool.name),
+                    disk: data_dir
+                        .zip(pool.disk)
+                        .map(|(folder, size)| DiskOptions { folder: folder.join(&name), size }),
+                    name,
                     pool: pool.name.clone(),
                     capacity: pool.capacity,
                     token: token.clone(),
@@ -64,7 +83,7 @@ impl Fleet {
         tokio::time::timeout(FIRST_PLAN_TIMEOUT, all_ready)
             .await
             .context("the planner cannot reach the admin ports")?;
-        Ok(Self { nodes, target })
+        Ok(Self { _data_dir_lock: lock, nodes, target })
     }
 
     pub fn nodes(&self) -> &[RunningNode] {
@@ -74,6 +93,18 @@ impl Fleet {
     pub async fn stop(self) {
         drop(self.target);
         join_all(self.nodes.into_iter().map(RunningNode::stop)).await;
+    }
+}
+
+/// Each node locks its own folder too, but the purge log is the whole process's.
+fn take(data_dir: &Path) -> anyhow::Result<File> {
+    let open = || File::options().create(true).append(true).open(data_dir.join(LOCK_FILE));
+    let cannot = || format!("--data-dir: cannot write to {}", data_dir.display());
+    let file = std::fs::create_dir_all(data_dir).and_then(|()| open()).with_context(cannot)?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => Err(StartError::FolderTaken(data_dir.into()).into()),
+        Err(TryLockError::Error(error)) => Err(error).with_context(cannot),
     }
 }
 

@@ -9,10 +9,11 @@ use std::{
 use anyhow::Context;
 use tilefleet_core::{
     TOKEN_VARIABLE,
+    disk::check_size,
     spec::{parse_bytes, parse_duration},
     wire,
 };
-use tilefleet_node::{NodeOptions, PurgeSource, RunningNode};
+use tilefleet_node::{DiskOptions, NodeOptions, PurgeSource, RunningNode};
 
 #[derive(clap::Args)]
 #[command(after_help = "The cluster's token comes from TILEFLEET_TOKEN.")]
@@ -26,6 +27,13 @@ pub struct Args {
     /// Memory for tiles and their bookkeeping, such as 4Gi
     #[arg(long, value_parser = parse_bytes)]
     capacity: u64,
+    /// A folder for tiles below memory; other files in it are left alone
+    #[arg(long, value_name = "FOLDER", requires = "disk_size")]
+    data_dir: Option<PathBuf>,
+    /// The most that the tiles take in that folder, such as 100Gi
+    #[arg(long, value_name = "SIZE", requires = "data_dir")]
+    #[arg(value_parser = |text: &str| parse_bytes(text).and_then(check_size))]
+    disk_size: Option<u64>,
     /// The settings to serve until a plan arrives, as the operator writes them
     #[arg(long, value_name = "FILE")]
     settings: PathBuf,
@@ -60,6 +68,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         name: args.name,
         pool: args.pool,
         capacity: args.capacity,
+        disk: args.data_dir.zip(args.disk_size).map(|(folder, size)| DiskOptions { folder, size }),
         token: std::env::var(TOKEN_VARIABLE).ok().with_context(|| format!("{TOKEN_VARIABLE} must be set"))?,
         settings: document(&args.settings)?,
         purges: PurgeSource::Operator(args.purges.as_deref().map(document).transpose()?.unwrap_or_default()),

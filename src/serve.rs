@@ -43,12 +43,18 @@ pub struct Args {
     /// With a source: the memory for tiles
     #[arg(long, default_value = "256Mi", conflicts_with = "file")]
     capacity: String,
+    /// Where the nodes' disks go, each in a folder of its own; with a source, this gives the node a disk
+    #[arg(long, value_name = "FOLDER")]
+    data_dir: Option<PathBuf>,
+    /// With a source and --data-dir: the most that tiles take on disk
+    #[arg(long, default_value = "1Gi", value_name = "SIZE", requires = "data_dir", conflicts_with = "file")]
+    disk_size: String,
     #[command(flatten)]
     ports: Ports,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let cluster = match &args.file {
+    let mut cluster = match &args.file {
         Some(file) => from_manifest(file)?,
         None => single_source(&args)?,
     };
@@ -63,8 +69,16 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             }
         }
     }
+    for pool in cluster.settings.pools.iter_mut().filter(|_| args.data_dir.is_none()) {
+        if pool.disk.take().is_some() {
+            tracing::warn!(
+                "pool {} keeps its tiles in memory only; give its disks a folder with --data-dir",
+                pool.name
+            );
+        }
+    }
     let stopped = crate::signal::stopped();
-    let fleet = Fleet::start(&cluster, &args.ports, false).await?;
+    let fleet = Fleet::start(&cluster, &args.ports, args.data_dir.as_deref(), false).await?;
     let mut addresses = Vec::new();
     for (index, layer) in cluster.settings.layers.iter().enumerate() {
         let format = fleet.nodes()[0].format_of(&layer.name).await.map_err(|cause| {
@@ -122,11 +136,16 @@ fn single_source(args: &Args) -> anyhow::Result<Cluster> {
     if let Some(format) = format {
         layer["format"] = json!(format);
     }
-    let spec = json!({"layers": [layer], "pools": [{"name": "local", "cacheCapacity": args.capacity}]});
+    let mut pool = json!({"name": "local", "cacheCapacity": args.capacity});
+    if args.data_dir.is_some() {
+        pool["disk"] = json!({"size": args.disk_size});
+    }
+    let spec = json!({"layers": [layer], "pools": [pool]});
     Cluster::validate("tilefleet", &spec).map_err(|faults| {
         let lines = faults.iter().map(|fault| match fault.field.rsplit('.').next() {
             Some("name") => format!("--layer: {}", fault.cause),
             Some("cacheCapacity") => format!("--capacity: {}", fault.cause),
+            Some("size") => format!("--disk-size: {}", fault.cause),
             _ => format!("the URL {}", fault.cause),
         });
         anyhow!(lines.collect::<Vec<_>>().join("\n"))

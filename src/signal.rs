@@ -4,7 +4,10 @@
 #[cfg(unix)]
 pub fn stopped() -> impl Future<Output = ()> {
     use tokio::signal::unix::{SignalKind, signal};
+    const SIGXFSZ: i32 = 25;
 
+    // A write past a limit on file sizes then fails, as on a full disk, and does not end the process.
+    drop(signal(SignalKind::from_raw(SIGXFSZ)));
     let signals =
         signal(SignalKind::terminate()).and_then(|terminate| Ok((terminate, signal(SignalKind::interrupt())?)));
     async {

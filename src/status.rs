@@ -78,7 +78,10 @@ fn nodes(NodesReport { plan_version, replicated_tiles, members }: &NodesReport) 
         |part: u64, whole: u64| shown((whole > 0).then(|| format!("{:.1}", 100.0 * part as f64 / whole as f64)));
     let rows = members.iter().map(|MemberReport { name, pool, spc, status, error }| {
         let status = status.as_ref();
-        let problems = status.map(|status| status.problems.join("; ")).filter(|text| !text.is_empty());
+        let disk = status.and_then(|status| status.disk.as_ref());
+        let disk_problem = disk.and_then(|disk| Some(format!("disk: {}", disk.problem.as_ref()?)));
+        let problems: Vec<_> =
+            status.into_iter().flat_map(|status| status.problems.clone()).chain(disk_problem).collect();
         [
             name.clone(),
             pool.clone(),
@@ -89,10 +92,12 @@ fn nodes(NodesReport { plan_version, replicated_tiles, members }: &NodesReport) 
             shown(status.map(|status| percent(status.hits_total, status.requests_total))),
             shown(status.map(|status| status.copies)),
             shown(status.map(|status| status.plan_version)),
-            shown(error.clone().or(problems)),
+            shown(disk.map(|disk| percent(disk.used_bytes, disk.capacity))),
+            shown(error.clone().or((!problems.is_empty()).then(|| problems.join("; ")))),
         ]
     });
-    let table = table(["NODE", "POOL", "FILL%", "TILES", "LOAD", "SPC", "HIT%", "COPIES", "PLAN", "PROBLEMS"], rows);
+    let table =
+        table(["NODE", "POOL", "FILL%", "TILES", "LOAD", "SPC", "HIT%", "COPIES", "PLAN", "DISK%", "PROBLEMS"], rows);
     match plan_version {
         0 => format!("{table}\n\nThis node has no planner's plan yet, so the others are not shown."),
         _ => format!("{table}\n\nPlan {plan_version} has copies of {replicated_tiles} tiles."),

@@ -48,6 +48,7 @@ fn time_planner(settings: &Settings, tiles: u32) {
         pool: "all".into(),
         address: ([127, 0, 0, 1], 7879).into(),
         capacity: mean_capacity / 2 * u64::from(1 + index % 3),
+        disk: 0,
         spc: Some(tiles / 60 * (1 + index % 4)),
         weight: 0,
     };

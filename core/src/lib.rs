@@ -1,6 +1,7 @@
 //! Tilefleet's domain. Nothing here does I/O or reads a clock: `now` is always an argument.
 
 pub mod addr;
+pub mod disk;
 pub mod grid;
 pub mod manifest;
 pub mod prefetch;

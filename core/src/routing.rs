@@ -54,7 +54,7 @@ impl Router {
     }
 }
 
-/// A weight in proportion to a node's memory, for when nothing is known of its load.
+/// A weight in proportion to the bytes that a node can hold, for when nothing is known of its load.
 pub fn weight_by_capacity(capacity: u64) -> u32 {
     u32::try_from(capacity >> 12).unwrap_or(u32::MAX).max(1)
 }

@@ -189,6 +189,9 @@ pub struct Pool {
     pub name: String,
     /// Bytes of memory for each node's tiles and their bookkeeping.
     pub capacity: u64,
+    /// Bytes of disk for each node.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub disk: Option<u64>,
     /// Requests a second that each node can answer as a holder. `None` is never the bottleneck.
     pub spc: Option<u32>,
     /// `None` leaves the count to `autoscaling`, or to something else, such as an HPA.

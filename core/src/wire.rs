@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
     purge::Position,
+    routing::weight_by_capacity,
     settings::{Settings, Stamp},
     tile::TileKey,
 };
@@ -109,9 +110,19 @@ pub struct Member {
     /// Its admin port.
     pub address: SocketAddr,
     pub capacity: u64,
+    /// The size of its disk, while that works.
+    #[serde(default)]
+    pub disk: u64,
     pub spc: Option<u32>,
     /// Its share of homes, relative to the other members'.
     pub weight: u32,
+}
+
+impl Member {
+    /// Its weight while it has headroom. A disk holds what memory does too, so the greater one counts.
+    pub fn full_weight(&self) -> u32 {
+        weight_by_capacity(self.capacity.max(self.disk))
+    }
 }
 
 /// A tile that has copies beyond the one at its home.
@@ -177,4 +188,24 @@ pub struct NodeStatus {
     pub hits_total: u64,
     /// What keeps the node from fetching a layer, for a person to read.
     pub problems: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub disk: Option<DiskStatus>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct DiskStatus {
+    /// It follows from the spec alone, so it is the same after a restart, and so are the node's homes.
+    pub size: u64,
+    /// What tiles may take of it on this volume. 0 while the disk is not open.
+    pub capacity: u64,
+    pub used_bytes: u64,
+    /// Why the node does without the disk, for a person to read.
+    pub problem: Option<String>,
+}
+
+impl DiskStatus {
+    pub fn working_size(&self) -> u64 {
+        if self.problem.is_none() { self.size } else { 0 }
+    }
 }

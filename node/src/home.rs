@@ -1,4 +1,4 @@
-//! Answering as a tile's holder: from this node's store, an earlier holder's, or its source.
+//! Answering as a tile's holder: from this node's memory or disk, an earlier holder's, or its source.
 //! The request is never passed on, which is why nodes with different plans cannot loop one.
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
@@ -54,8 +54,28 @@ impl Node {
         if !layer.settings.is_homed_in(&self.pool) {
             return Err(HomeFailure::local(Failure::NoHome));
         }
+        let was_absent = self.store.get(key).is_none();
+        // Memory may not have taken it.
+        let mut stale_on_disk = None;
+        for stored in [key].into_iter().chain(aliases.iter().copied()) {
+            match self.answer_from_disk(layer, stored).await {
+                Some(answer) if answer.outcome == Outcome::Disk => {
+                    self.traffic.count_held();
+                    return Ok(answer);
+                }
+                answer if stored == key => stale_on_disk = answer,
+                _ => {}
+            }
+        }
+        let stale_answer = |worst| {
+            let is_good_enough = |answer: &Answer| {
+                self.store.purges.spares(key, &answer.tile)
+                    && answer.tile.state(&layer.settings.freshness, clock::now()) <= worst
+            };
+            self.stale_answer(layer, key, worst).or_else(|| stale_on_disk.clone().filter(is_good_enough))
+        };
         if keeping == Keeping::Keep
-            && self.store.get(key).is_none()
+            && was_absent
             && self.recall(layer, key).await
             && let Some(answer) = self.answer_from_store(layer, key, clock::now())
         {
@@ -66,7 +86,7 @@ impl Node {
         // Nobody should wait out the timeout of a source that hangs while there is a tile to give.
         let is_hanging = layer.back_off.lock().is_hanging(layer.settings.source.timeout(), now);
         let at_once = if is_hanging { State::LastResort } else { State::Stale };
-        let stale = self.stale_answer(layer, key, at_once);
+        let stale = stale_answer(at_once);
 
         let flight_key = layer.flight_key(subject);
         // The store hears of each request once: above if the tile is held, or else when it is admitted.
@@ -112,7 +132,7 @@ impl Node {
             }
         }
         let try_next = self.is_at_fault(layer, &failure);
-        let stale = self.stale_answer(layer, key, State::LastResort);
+        let stale = stale_answer(State::LastResort);
         stale.map(|stale| Answer { try_next, ..stale }).ok_or(HomeFailure { failure, try_next })
     }
 
@@ -181,6 +201,7 @@ impl Node {
             if purpose == Purpose::Client(Keeping::PassOn) && held.is_none() {
                 return self.answer(key, tile, Outcome::Bypass);
             }
+            self.save_to_disk(key, &tile);
             if requested == Some(key) {
                 self.store.admit(key, tile.clone(), fetched_at);
             } else {

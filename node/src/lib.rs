@@ -5,6 +5,7 @@ mod clock;
 mod content;
 mod copies;
 mod descriptions;
+mod disk;
 mod enquiries;
 mod failure;
 mod flights;
@@ -29,6 +30,7 @@ mod traffic;
 mod view;
 
 pub use self::{
+    disk::DiskOptions,
     lifecycle::{NodeOptions, RunningNode, StartError},
     node::Roster,
     purges::{Journal, JournalError, PurgeSource},

@@ -3,6 +3,7 @@
 use std::{
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::PathBuf,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
@@ -15,7 +16,7 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use crate::{
-    PurgeSource, Roster,
+    DiskOptions, PurgeSource, Roster,
     http::{admin::AdminPort, public::TilePort, server},
     node::Node,
 };
@@ -30,6 +31,7 @@ pub struct NodeOptions {
     pub pool: String,
     /// Bytes of memory for tiles. It is not read from the settings, which may be ahead of the pod's limit.
     pub capacity: u64,
+    pub disk: Option<DiskOptions>,
     pub token: String,
     /// What to serve until a plan arrives.
     pub settings: Settings,
@@ -52,6 +54,10 @@ pub enum StartError {
     Name,
     #[error("{TOKEN_VARIABLE} must be printable ASCII with no spaces, and not empty")]
     Token,
+    #[error("another process is using {}; give each a --data-dir of its own", .0.display())]
+    FolderTaken(PathBuf),
+    #[error("cannot start the disk's thread")]
+    Thread(#[source] io::Error),
     #[error("cannot set up an HTTP client")]
     Client(#[from] reqwest::Error),
 }
@@ -124,6 +130,7 @@ impl RunningNode {
         if tokio::time::timeout(delay + FINISH_TIMEOUT, leaving).await.is_err() {
             tracing::warn!(node = node.name, "out of time to finish requests and hand over");
         }
+        node.close_disk().await;
     }
 
     /// Finishes its requests and hands nothing over, for when the whole cluster stops.
@@ -136,6 +143,7 @@ impl RunningNode {
             self.task.await
         };
         let _ = tokio::time::timeout(FINISH_TIMEOUT, stopping).await;
+        self.node.close_disk().await;
     }
 }
 
@@ -158,9 +166,15 @@ async fn run(
         quiet.cancel();
     };
     let serve_admin = server::serve(admin, move |request| admin_port.clone().answer(request), &close_admin);
+    // A node that joined before its disk was open would send what that holds to the source.
+    let join = async {
+        node.wait_for_disk().await;
+        node.join(peers.as_deref()).await;
+    };
     let upkeep = async {
         tokio::join!(
-            node.join(peers.as_deref()),
+            join,
+            node.keep_disk(),
             node.watch_peers(),
             node.follow_plans(),
             node.follow_purges(),

@@ -113,7 +113,12 @@ impl Node {
                 Err(failure) => last = failure,
             }
         }
-        stale.or_else(|| self.stale_answer(layer, key, State::LastResort)).ok_or(last.failure)
+        match stale.or_else(|| self.stale_answer(layer, key, State::LastResort)) {
+            Some(answer) => Ok(answer),
+            // From when this node was its home.
+            None if !has_tried_itself => self.answer_from_disk(layer, key).await.ok_or(last.failure),
+            None => Err(last.failure),
+        }
     }
 
     /// Keeps a peer's tile only as a planned copy: otherwise every node would fill with the same ones.

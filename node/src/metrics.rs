@@ -10,7 +10,7 @@ use prometheus::{
 };
 use tilefleet_core::tile::MAX_ZOOM;
 
-use crate::{prefetch::PrefetchMetrics, tile::Outcome};
+use crate::{disk::DiskMetrics, prefetch::PrefetchMetrics, tile::Outcome};
 
 const REQUEST_SECONDS: [f64; 15] =
     [0.000_1, 0.000_25, 0.001, 0.002_5, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0];
@@ -54,6 +54,11 @@ impl Metrics {
             peer_failures: counter("tilefleet_peer_failures_total", "Requests to other nodes that got no answer."),
             registry,
         }
+    }
+
+    /// Only a node with a disk has them.
+    pub fn add_disk(&self) -> DiskMetrics {
+        DiskMetrics::new(&self.registry)
     }
 
     pub fn count_request(&self, layer: &LayerMetrics, zoom: u8, outcome: Option<Outcome>, took: Duration) {
@@ -153,7 +158,7 @@ fn ending_label(ending: usize) -> &'static str {
     Outcome::ALL.get(ending).map_or("error", |outcome| outcome.label())
 }
 
-fn register<C: Collector + Clone + 'static>(registry: &Registry, collector: prometheus::Result<C>) -> C {
+pub(crate) fn register<C: Collector + Clone + 'static>(registry: &Registry, collector: prometheus::Result<C>) -> C {
     let collector = valid(collector);
     valid(registry.register(Box::new(collector.clone())));
     collector

@@ -24,6 +24,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     NodeOptions, StartError, clock,
+    disk::Disk,
     flights::Flights,
     handover::{Lineage, Recalls},
     home::Landed,
@@ -55,6 +56,7 @@ pub(crate) struct Node {
     /// The plan's version. It also wakes those who wait for a new view.
     pub plan_version: watch::Sender<u64>,
     pub store: Store,
+    pub disk: Option<Arc<Disk>>,
     pub traffic: Traffic,
     pub metrics: Metrics,
     pub flights: Flights<TileKey, Landed, Arc<Errand>>,
@@ -78,8 +80,10 @@ pub(crate) struct Node {
 
 impl Node {
     pub fn new(options: NodeOptions, address: SocketAddr) -> Result<Arc<Self>, StartError> {
-        let NodeOptions { name, pool, capacity, token, settings, roster, purges, .. } = options;
+        let NodeOptions { name, pool, capacity, disk, token, settings, roster, purges, .. } = options;
         let metrics = Metrics::new();
+        let disk = disk.map(|options| Disk::start(&options, capacity, metrics.add_disk())).transpose()?;
+        let for_tiles = capacity - disk.as_deref().map_or(0, Disk::index_bytes);
         let limits = Arc::new(Limits::default());
         let nothing = Plan {
             version: 0,
@@ -102,7 +106,8 @@ impl Node {
                 |_, _| unreachable!("it has no layers"),
             )),
             plan_version: watch::Sender::new(0),
-            store: Store::new(settings.policy, capacity, metrics.evictions.clone(), Purges::new(purges.log())),
+            store: Store::new(settings.policy, for_tiles, metrics.evictions.clone(), Purges::new(purges.log())),
+            disk,
             traffic: Traffic::new(capacity, metrics.held.clone()),
             metrics,
             flights: Flights::new(MAX_FLIGHTS),
@@ -214,14 +219,21 @@ impl Node {
             stamp: view.plan.settings.stamp,
             purges: self.store.purges.position(),
             capacity: self.capacity,
-            used_bytes: usage.bytes,
+            used_bytes: usage.bytes + self.disk.as_deref().map_or(0, Disk::index_bytes),
             tiles: usage.tiles as u64,
             copies: usage.copies as u64,
             load: self.traffic.load(),
             requests_total,
             hits_total,
             problems,
+            disk: self.disk.as_deref().map(Disk::status),
         }
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.disk.as_deref().inspect(|disk| disk.abandon());
     }
 }
 

@@ -61,6 +61,20 @@ impl Store {
         self.settle(&ledger, key, tile, &evicted);
     }
 
+    /// Offers a tile from the disk, which may count as an access. A tile that is held stays, unless it is older.
+    pub fn restore(&self, key: TileKey, tile: Arc<Tile>, is_access: bool, now: Millis) {
+        let mut ledger = self.ledger.lock();
+        if is_access && ledger.contains(key) {
+            ledger.touch(key, now);
+        }
+        if self.get(key).is_none_or(|held| tile.is_newer_than(&held)) {
+            let mut evicted = Vec::new();
+            let admit = if is_access { Ledger::admit } else { Ledger::admit_unrequested };
+            admit(&mut ledger, key, tile.cost(), now, &mut evicted);
+            self.settle(&ledger, key, tile, &evicted);
+        }
+    }
+
     /// Holds a tile as a planned copy, and says whether that makes one copy more.
     pub fn pin(&self, key: TileKey, tile: Arc<Tile>) -> bool {
         let mut ledger = self.ledger.lock();

@@ -98,6 +98,7 @@ impl Tile {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Outcome {
     Hit,
+    Disk,
     Peer,
     Miss,
     Bypass,
@@ -112,11 +113,12 @@ pub(crate) enum Keeping {
 }
 
 impl Outcome {
-    pub const ALL: [Self; 5] = [Self::Hit, Self::Peer, Self::Miss, Self::Bypass, Self::Stale];
+    pub const ALL: [Self; 6] = [Self::Hit, Self::Disk, Self::Peer, Self::Miss, Self::Bypass, Self::Stale];
 
     pub const fn header(self) -> HeaderValue {
         match self {
             Self::Hit => const { HeaderValue::from_static("HIT") },
+            Self::Disk => const { HeaderValue::from_static("DISK") },
             Self::Peer => const { HeaderValue::from_static("PEER") },
             Self::Stale => const { HeaderValue::from_static("STALE") },
             Self::Miss => const { HeaderValue::from_static("MISS") },
@@ -127,6 +129,7 @@ impl Outcome {
     pub const fn label(self) -> &'static str {
         match self {
             Self::Hit => "hit",
+            Self::Disk => "disk",
             Self::Peer => "peer",
             Self::Stale => "stale",
             Self::Miss => "miss",

@@ -34,6 +34,7 @@ use crate::{
 
 /// Secrets are not watched, which would take the right to list them, so a deleted one is found this late.
 const RESYNC: Duration = Duration::from_mins(2);
+const UNFINISHED_PAUSE: Duration = Duration::from_secs(2);
 const RECONCILE_TIMEOUT: Duration = Duration::from_mins(2);
 /// The controller does not tell of deleted resources, so their stewards are looked for.
 const SWEEP: Duration = Duration::from_secs(1);
@@ -180,6 +181,7 @@ async fn tend(resource: Arc<TileCacheCluster>, context: Arc<Context>) -> Result<
         tended.memory = memory;
         let failure = outcome.as_ref().map_or_else(Some, |outcome| outcome.failure.as_ref()).cloned();
         tended.metrics.count_reconcile(failure.is_none(), start.elapsed());
+        let is_unfinished = outcome.as_ref().is_ok_and(|outcome| outcome.is_unfinished);
         if let Ok(mut outcome) = outcome {
             if let Some(steward) = &tended.steward {
                 // A hiccup of the API server does not undo a spec that was applied.
@@ -196,7 +198,7 @@ async fn tend(resource: Arc<TileCacheCluster>, context: Arc<Context>) -> Result<
             // Only an edit mends an invalid spec.
             None | Some(Failure::Invalid(_)) => {
                 tended.failures = 0;
-                Ok(Action::requeue(RESYNC))
+                Ok(Action::requeue(if is_unfinished { UNFINISHED_PAUSE } else { RESYNC }))
             }
             Some(cause) => {
                 let retry_in = RESYNC.min(Duration::from_millis(500) * (1 << tended.failures.min(10)));

@@ -10,6 +10,8 @@ pub const ADMIN_PORT_NAME: &str = "tilefleet-admin";
 
 /// Volumes with this prefix are the operator's.
 pub const VOLUME_PREFIX: &str = "tilefleet-";
+pub const DISK_VOLUME: &str = "tilefleet-disk";
+pub const DISK_FOLDER: &str = "/var/lib/tilefleet";
 pub const SETTINGS_FOLDER: &str = "/etc/tilefleet";
 pub const SETTINGS_KEY: &str = "settings.json";
 

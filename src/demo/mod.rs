@@ -34,7 +34,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let cluster = cluster(&source.url_template)?;
     let nodes = cluster.settings.pools.len();
     let ports = Ports { listen: free(args.ports.listen, nodes), admin_listen: free(args.ports.admin_listen, nodes) };
-    let fleet = Fleet::start(&cluster, &ports, true).await?;
+    let fleet = Fleet::start(&cluster, &ports, None, true).await?;
     // A closed standard output is no reason to stop serving.
     let _ = announce(fleet.nodes(), args.rate);
     let entrances = fleet.nodes().iter().map(RunningNode::tiles).collect();

@@ -5,6 +5,7 @@ mod archives;
 mod check;
 mod cluster;
 mod command_line;
+mod disk;
 mod faults;
 mod freshness;
 mod handover;

@@ -187,6 +187,22 @@ tests:
                 frozen pod with tilefleet status, and check that network policies allow port 7879 between the cache
                 pods.
 
+  - name: A disk that fails once is let be, and one that keeps failing is not
+    interval: 1m
+    input_series:
+      - {series: 'tilefleet_disk_failing{cluster_namespace="gis", tilefleet_cluster="maps", pod="maps-a-0"}', values: 0 1 0x30}
+      - {series: 'tilefleet_disk_failing{cluster_namespace="gis", tilefleet_cluster="maps", pod="maps-a-1"}', values: 0 1x9 0 1x9 0 1x9}
+    alert_rule_test:
+      - alertname: TilefleetDiskFailing
+        eval_time: 22m
+        exp_alerts:
+          - exp_labels: {severity: warning, cluster_namespace: gis, tilefleet_cluster: maps, pod: maps-a-1}
+            exp_annotations:
+              summary: A node's disk is failing.
+              description: >-
+                gis/maps-a-1 keeps tiles in memory only, so the source is asked more. The Degraded condition names the
+                cause. Mend the volume, or delete its claim and then the pod to get a new one.
+
   - name: A plan is stale when the operator makes newer ones
     interval: 1m
     input_series:

@@ -48,7 +48,7 @@ def manifest(steady: str, flaky: str) -> Object:
     def layer(name: str, server: str) -> Object:
         return {"name": name, "format": "pbf", "source": {"xyz": {"url": f"{server}/{name}/{{z}}/{{x}}/{{y}}"}}}
 
-    pool = {"cacheCapacity": "512Ki", "serviceProcessingCapacity": 100}
+    pool = {"cacheCapacity": "512Ki", "serviceProcessingCapacity": 100, "disk": {"size": "16Mi", "emptyDir": True}}
     autoscaling = {"minReplicas": 1, "maxReplicas": 2, "targetUtilization": 10}
     spec = {
         "layers": [

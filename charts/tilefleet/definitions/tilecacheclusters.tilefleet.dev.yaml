@@ -409,6 +409,25 @@ spec:
                         container's limit is derived from it.
                       pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+-]?[0-9]+)?$
                       x-kubernetes-int-or-string: true
+                    disk:
+                      description: A disk for each node, which keeps tiles below memory and across restarts.
+                      properties:
+                        emptyDir:
+                          description: "True takes the space from the host instead of a claim. The tiles then go with the pod. Default: false."
+                          type: boolean
+                        size:
+                          description: >-
+                            The size of each node's volume, from 16Mi to 4Ti. Its index takes up to a
+                            quarter of `cacheCapacity`.
+                          pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+-]?[0-9]+)?$
+                          x-kubernetes-int-or-string: true
+                        storageClassName:
+                          description: "The storage class of the volume claims. Default: the cluster's default class."
+                          maxLength: 253
+                          type: string
+                      required:
+                      - size
+                      type: object
                     entry:
                       description: "False keeps the pool out of the Service. It still holds tiles. Default: true."
                       type: boolean

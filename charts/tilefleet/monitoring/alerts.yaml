@@ -104,6 +104,18 @@ groups:
             its peers, so tiles are fetched more than once. Look for a frozen pod with tilefleet status, and check that
             network policies allow port 7879 between the cache pods.
 
+      # A disk that opens again and soon fails again counts as failing throughout.
+      - alert: TilefleetDiskFailing
+        expr: |
+          max by (cluster, cluster_namespace, tilefleet_cluster, pod) (max_over_time(tilefleet_disk_failing[15m])) > 0
+        for: 20m
+        labels: {severity: warning}
+        annotations:
+          summary: A node's disk is failing.
+          description: >-
+            {{ $labels.cluster_namespace }}/{{ $labels.pod }} keeps tiles in memory only, so the source is asked more.
+            The Degraded condition names the cause. Mend the volume, or delete its claim and then the pod to get a new one.
+
       # A window may be up to an hour, so 5 minutes are too long only if the operator made plans in them.
       - alert: TilefleetPlanStale
         expr: |

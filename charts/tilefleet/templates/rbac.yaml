@@ -41,9 +41,14 @@ rules:
     resources: [secrets]
     verbs: [get, create]
   # Pods are created only as dry runs, to try a template before it replaces a working one.
+  # They are deleted only to give a running pool volume claims.
   - apiGroups: [""]
     resources: [pods]
-    verbs: [list, watch, create]
+    verbs: [list, watch, create, delete]
+  # To expand the claims of a pool whose disk grows.
+  - apiGroups: [""]
+    resources: [persistentvolumeclaims]
+    verbs: [list, patch]
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create]

@@ -3,7 +3,6 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use crate::{
-    routing::weight_by_capacity,
     settings::Layer,
     wire::{Member, WindowReport},
 };
@@ -56,7 +55,7 @@ impl Evidence {
 impl Weights {
     pub fn resume(members: &[Member]) -> Self {
         let node = |member: &Member| {
-            let factor = f64::from(member.weight.max(1)) / f64::from(weight_by_capacity(member.capacity));
+            let factor = f64::from(member.weight.max(1)) / f64::from(member.full_weight());
             (member.name.clone(), Node { factor: factor.min(1.0), evidence: Evidence::default() })
         };
         Self { nodes: members.iter().map(node).collect() }
@@ -81,7 +80,7 @@ impl Weights {
             .map(|member| known.remove(&member.name).unwrap_or(Node { factor: 1.0, evidence: Evidence::default() }))
             .collect();
         let targets = targets(members, &nodes, layers);
-        let by_capacity = |member: &Member| f64::from(weight_by_capacity(member.capacity));
+        let by_capacity = |member: &Member| f64::from(member.full_weight());
         let weight_per_spc = {
             let limited = members.iter().filter_map(|member| Some((by_capacity(member), spc(member)?)));
             limited.map(|(weight, spc)| weight / spc).fold(f64::INFINITY, f64::min)

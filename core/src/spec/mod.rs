@@ -63,6 +63,8 @@ pub struct PoolSpec {
     pub name: String,
     /// Each node's memory for tiles and their bookkeeping, such as 4Gi. The container's limit is derived from it.
     pub cache_capacity: Quantity,
+    /// A disk for each node, which keeps tiles below memory and across restarts.
+    pub disk: Option<DiskSpec>,
     /// Requests a second that each node can answer as a tile's holder. Left out, it is never the bottleneck.
     #[schemars(range(min = 1, max = 1_000_000_000))]
     pub service_processing_capacity: Option<u32>,
@@ -77,6 +79,18 @@ pub struct PoolSpec {
     #[serde(default)]
     #[schemars(schema_with = "any_object")]
     pub pod_template: Option<Value>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct DiskSpec {
+    /// The size of each node's volume, from 16Mi to 4Ti. Its index takes up to a quarter of `cacheCapacity`.
+    pub size: Quantity,
+    /// The storage class of the volume claims. Default: the cluster's default class.
+    #[schemars(length(max = 253))]
+    pub storage_class_name: Option<String>,
+    /// True takes the space from the host instead of a claim. The tiles then go with the pod. Default: false.
+    pub empty_dir: Option<bool>,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]

@@ -30,6 +30,7 @@ impl Fleet {
             pool: format!("pool-{index}"),
             address: ([127, 0, 0, 1], 9090).into(),
             capacity: tiles * u64::from(COST),
+            disk: 0,
             spc,
             weight: 0,
         };

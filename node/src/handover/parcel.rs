@@ -108,7 +108,13 @@ impl Node {
     pub fn take_in(&self, entries: Vec<Entry>, allowance: u64) -> u64 {
         let (view, now, mut displaced) = (self.view.load(), clock::now(), 0);
         for entry in entries.into_iter().filter(|entry| view.layer_of(entry.key).is_some()) {
-            if displaced < allowance && self.store.purges.spares(entry.key, &entry.tile) {
+            if !self.store.purges.spares(entry.key, &entry.tile) {
+                continue;
+            }
+            if self.store.get(entry.key).is_none_or(|held| entry.tile.is_newer_than(&held)) {
+                self.save_to_disk(entry.key, &entry.tile);
+            }
+            if displaced < allowance {
                 displaced += self.store.adopt(entry, now);
             }
         }

@@ -12,6 +12,7 @@ use axum::http::StatusCode;
 use futures::{StreamExt, stream::FuturesUnordered};
 use tilefleet_core::{
     Millis,
+    replacement::Record,
     routing::Router,
     settings::Layer,
     tile::TileKey,
@@ -136,8 +137,12 @@ impl Node {
     }
 
     /// The entry for a node that recalls it.
-    pub fn give_back(&self, key: TileKey) -> Option<Entry> {
-        let (view, entry) = (self.view.load(), self.store.entry(key)?);
+    pub async fn give_back(&self, key: TileKey) -> Option<Entry> {
+        let view = self.view.load_full();
+        let Some(entry) = self.store.entry(key) else {
+            let tile = self.read_from_disk(view.layer_of(key)?, key).await?;
+            return Some(Entry { key, tile, record: Record::default() });
+        };
         let is_home = view.layer_of(key).is_some_and(|layer| view.home(key, &layer.settings, &[]) == view.me);
         if !is_home && !view.gives_me_a_copy(key) && !self.is_draining() {
             self.store.remove(key);

@@ -15,7 +15,7 @@ use subtle::ConstantTimeEq;
 use tilefleet_core::wire::{self, Plan, WireError};
 
 use super::{peer, reply, server, tasks};
-use crate::{node::Node, peers::protocol};
+use crate::{disk::Disk, node::Node, peers::protocol};
 
 const OPEN_PATHS: [&str; 3] = ["/healthz", "/readyz", "/metrics"];
 
@@ -76,10 +76,11 @@ async fn readiness(State(node): State<Arc<Node>>) -> Response {
 
 async fn metrics(State(node): State<Arc<Node>>) -> Response {
     let (view, usage, purges) = (node.view.load(), node.store.usage(), &node.store.purges);
+    let used = usage.bytes + node.disk.as_deref().map_or(0, Disk::index_bytes);
     let down = view.peers().filter(|peer| !peer.is_up()).count();
     let mut readings = vec![
         ("tilefleet_memory_capacity_bytes", "The node's cacheCapacity.", node.capacity as f64),
-        ("tilefleet_memory_used_bytes", "Memory taken by tiles and their bookkeeping.", usage.bytes as f64),
+        ("tilefleet_memory_used_bytes", "Memory taken by tiles and their bookkeeping.", used as f64),
         ("tilefleet_memory_tiles", "Tiles in memory.", usage.tiles as f64),
         ("tilefleet_copies", "Planned copies in memory.", usage.copies as f64),
         ("tilefleet_plan_version", "The plan in force; 0 until a planner's arrives.", view.plan.version as f64),
@@ -93,6 +94,7 @@ async fn metrics(State(node): State<Arc<Node>>) -> Response {
     ];
     let spc_help = "Requests a second that the node can answer as a holder.";
     readings.extend(node.spc().map(|spc| ("tilefleet_service_processing_capacity", spc_help, spc.into())));
+    readings.extend(node.disk.iter().flat_map(|disk| disk.readings()));
     let text = node.metrics.render(view.layers().map(|layer| &*layer.metrics), &readings);
     ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response()
 }

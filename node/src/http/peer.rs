@@ -112,7 +112,7 @@ async fn take_parcel(State(node): State<Arc<Node>>, Path(allowance): Path<u64>, 
 }
 
 async fn give_back(State(node): State<Arc<Node>>, Path(key): Path<TileKey>) -> Response {
-    let parcel = node.give_back(key).map(|entry| parcel::pack(&[entry], clock::now()));
+    let parcel = node.give_back(key).await.map(|entry| parcel::pack(&[entry], clock::now()));
     parcel.ok_or(StatusCode::NOT_FOUND).into_response()
 }
 

@@ -4,10 +4,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use foldhash::HashMap;
 use futures::{StreamExt, stream};
-use tilefleet_core::{
-    routing::weight_by_capacity,
-    wire::{MAX_MEMBERS, Member, PLAN_PATH, Plan},
-};
+use tilefleet_core::wire::{MAX_MEMBERS, Member, PLAN_PATH, Plan};
 use tokio::{task::JoinSet, time::sleep};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -28,6 +25,7 @@ impl Node {
             pool: self.pool.clone(),
             address: self.address,
             capacity: self.capacity,
+            disk: self.working_disk_size(),
             plan_version: *self.plan_version.borrow(),
             purges: self.store.purges.position(),
             is_caught_up: self.store.purges.caught_up.is_cancelled(),
@@ -139,13 +137,9 @@ impl Node {
     async fn stand_in_for_the_planner(self: &Arc<Self>, mut nodes: Vec<Hello>) {
         nodes.sort_by(|a, b| a.name.cmp(&b.name));
         nodes.dedup_by(|a, b| a.name == b.name);
-        let member = |Hello { name, pool, address, capacity, .. }| Member {
-            name,
-            pool,
-            address,
-            capacity,
-            spc: None,
-            weight: weight_by_capacity(capacity),
+        let member = |Hello { name, pool, address, capacity, disk, .. }| {
+            let member = Member { name, pool, address, capacity, disk, spc: None, weight: 0 };
+            Member { weight: member.full_weight(), ..member }
         };
         let members: Vec<_> = nodes.into_iter().map(member).collect();
         let view = self.view.load_full();

@@ -99,6 +99,9 @@ pub(crate) struct Hello {
     pub pool: String,
     pub address: SocketAddr,
     pub capacity: u64,
+    /// The size of its disk, while that works.
+    #[serde(default)]
+    pub disk: u64,
     pub plan_version: u64,
     pub purges: Position,
     /// Whether it is sure that it has missed no purge.

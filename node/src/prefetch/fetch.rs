@@ -58,6 +58,9 @@ impl Node {
     }
 
     async fn prefetch_one(self: &Arc<Self>, layer: &Arc<LiveLayer>, subject: Subject) {
+        if self.fresh_on_disk(layer, subject.key()).await {
+            return;
+        }
         self.recall(layer, subject.key()).await;
         let (flight_key, aliases) = (layer.flight_key(&subject), subject.aliases());
         let is_held =

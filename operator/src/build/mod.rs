@@ -2,6 +2,7 @@
 
 mod budget;
 mod config_map;
+mod disk;
 mod pod;
 mod secret;
 mod service;

@@ -17,7 +17,7 @@ use kube::api::ObjectMeta;
 use serde::de::DeserializeOwned;
 use tilefleet_core::{TOKEN_VARIABLE, settings::Pool, spec::Faults};
 
-use super::{Blueprint, secret, text_map};
+use super::{Blueprint, disk::Disk, secret, text_map};
 use crate::{
     layout::{
         self, ADMIN_PORT, ADMIN_PORT_NAME, CACHE_CONTAINER, CLUSTER_LABEL, ENTRY_LABEL, POD_IP_VARIABLE,
@@ -51,6 +51,9 @@ pub fn template(blueprint: &Blueprint, pool_index: usize) -> Result<PodTemplateS
     // After every variable of the user's, since `$(NAME)` expands only to those before it.
     cache.env.get_or_insert_default().push(variable(TOKEN_VARIABLE, secret::reference(&cluster.name)));
     fill_resources(&mut cache, pool);
+    if let Some(disk) = Disk::of(cluster, pool_index) {
+        disk.mount(pod, &mut cache);
+    }
     pod.containers.insert(given.unwrap_or(pod.containers.len()), cache);
     pod.volumes.get_or_insert_default().push(Volume {
         name: settings_volume(),

@@ -133,3 +133,26 @@ fn only_the_service_of_the_tiles_is_exposed() {
     assert_eq!(tiles["metadata"]["annotations"], json!({"a": "b"}));
     assert!(peers["spec"]["type"].is_null() && peers["metadata"]["annotations"].is_null());
 }
+
+#[test]
+fn a_disk_is_a_claim_that_the_node_can_write_to_or_else_an_empty_dir() {
+    let set_with = |disk: Value| {
+        let mut spec = spec();
+        spec["pools"][0]["disk"] = disk;
+        json!(build(&spec, 1).stateful_sets[0])["spec"].take()
+    };
+    let claimed = set_with(json!({"size": "100Gi", "storageClassName": "ssd"}));
+    let (claim, pod) = (&claimed["volumeClaimTemplates"][0], &claimed["template"]["spec"]);
+    assert_eq!(claim["spec"]["resources"]["requests"]["storage"], "100Gi");
+    assert_eq!(claim["spec"]["storageClassName"], "ssd");
+    assert_eq!(claim["metadata"]["ownerReferences"][0]["uid"], "u");
+    assert_eq!(pod["containers"][0]["volumeMounts"][1]["name"], claim["metadata"]["name"]);
+    assert_eq!(pod["containers"][0]["args"].as_array().unwrap().last().unwrap(), "--disk-size=107374182400");
+    assert_eq!(pod["securityContext"]["fsGroup"], 65532);
+
+    let local = set_with(json!({"size": "1.5Gi", "emptyDir": true}));
+    let pod = &local["template"]["spec"];
+    assert!(local["volumeClaimTemplates"].is_null() && pod["securityContext"]["fsGroup"].is_null());
+    assert_eq!(pod["volumes"][0], json!({"name": "tilefleet-disk", "emptyDir": {"sizeLimit": "1536Mi"}}));
+    assert_eq!(pod["containers"][0]["resources"]["requests"]["ephemeral-storage"], "1536Mi");
+}

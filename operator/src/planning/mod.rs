@@ -18,9 +18,9 @@ use bytes::Bytes;
 use futures::future::join_all;
 use tilefleet_core::{
     addr::Planner,
-    routing::weight_by_capacity,
+    disk::DiskBudget,
     settings::Settings,
-    wire::{self, MAX_MEMBERS, Member, NodeStatus, WindowReport},
+    wire::{self, DiskStatus, MAX_MEMBERS, Member, NodeStatus, WindowReport},
 };
 use tokio::{
     sync::{mpsc, watch},
@@ -280,7 +280,12 @@ impl Planning {
             let wanted = self.settings.pool(&pool)?;
             // While a pool rolls to another size, its old pods still have the old one.
             let capacity = node.status.as_ref().map_or(wanted.capacity, |status| status.capacity);
-            Some(Member { name, pool, address, capacity, spc: wanted.spc, weight: weight_by_capacity(capacity) })
+            let disk = match &node.status {
+                Some(status) => status.disk.as_ref().map(DiskStatus::working_size),
+                None => wanted.disk.map(|size| DiskBudget::new(size, capacity).size),
+            };
+            let member = Member { name, pool, address, capacity, disk: disk.unwrap_or(0), spc: wanted.spc, weight: 0 };
+            Some(Member { weight: member.full_weight(), ..member })
         };
         self.summary.nodes.iter().filter_map(member).collect()
     }

@@ -121,6 +121,7 @@ async fn a_new_loop_keeps_the_copies_in_force_and_outnumbers_a_clock_that_ran_ah
         pool,
         address,
         capacity: 64 << 20,
+        disk: 0,
         spc: None,
         weight: 1 << 14,
     });

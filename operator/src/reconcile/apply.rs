@@ -3,7 +3,10 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use k8s_openapi::api::{apps::v1::StatefulSet, core::v1::Pod};
+use k8s_openapi::api::{
+    apps::v1::StatefulSet,
+    core::v1::{PersistentVolumeClaimVolumeSource, Pod, Volume},
+};
 use kube::{
     Api, Client, Resource, ResourceExt,
     api::{ApiResource, DynamicObject, ObjectMeta, Patch, PatchParams, PostParams},
@@ -12,7 +15,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use tracing::info;
 
-use super::Failure;
+use super::{Failure, claims};
 use crate::{
     build::{BudgetApi, Objects},
     resource::{TileCacheCluster, controls},
@@ -20,6 +23,8 @@ use crate::{
 
 /// Keeps a pool's count once the spec stops giving one. Whatever scales the pool takes it from there.
 const HANDOVER_MANAGER: &str = "tilefleet-handover";
+/// A replacement is tried under this name, since the API server would refuse it as an edit.
+const TRIAL_NAME: &str = "tilefleet-dry-run";
 
 /// What was last written to each object. Even an apply that changes nothing is a write to the API
 /// server, and to its webhooks and audit log.
@@ -58,7 +63,10 @@ pub async fn apply(
     }
     wanted.push(Object::find_as(client, resource, &objects.budget, &budget_api.resource()).await?);
     for (index, set) in objects.stateful_sets.iter().enumerate() {
-        wanted.push(Object { pool_index: Some(index), ..Object::find(client, resource, set).await? });
+        let object = Object::find(client, resource, set).await?;
+        let live = object.live.clone().and_then(|live| live.try_parse().ok());
+        let replaced = live.filter(|live| claims::differ(set, live));
+        wanted.push(Object { pool_index: Some(index), replaced, ..object });
     }
     memory.0.retain(|title, _| wanted.iter().any(|object| object.title == *title));
     wanted.retain(|object| !object.is_as_written(memory));
@@ -67,14 +75,17 @@ pub async fn apply(
         if let Some(index) = object.pool_index {
             try_pod(client, &objects.stateful_sets[index], index).await?;
         }
-        object.apply(true).await?;
+        object.expand_claims(client, objects, true).await?;
+        object.try_out().await?;
     }
     if let Some(secret) = &secret {
         secret.create().await?;
     }
-    for object in &wanted {
+    for object in &mut wanted {
+        object.expand_claims(client, objects, false).await?;
+        object.make_way(client).await?;
         object.hand_over_replicas().await?;
-        let written = object.apply(false).await?;
+        let written = object.apply(&object.body, false).await?;
         if object.live.as_ref().map(Revision::of) != Some(Revision::of(&written)) {
             info!("applied {}", object.title);
         }
@@ -92,6 +103,8 @@ struct Object {
     body: Value,
     live: Option<DynamicObject>,
     pool_index: Option<usize>,
+    /// The live StatefulSet, if its claim template is not the wanted one.
+    replaced: Option<StatefulSet>,
 }
 
 impl Object {
@@ -129,7 +142,7 @@ impl Object {
         let manager = format!("tilefleet/{}", owner.name_any());
         let mut body = json!(wanted);
         body["apiVersion"] = json!(kind.api_version);
-        Ok(Self { api, name, title, manager, body, live, pool_index: None })
+        Ok(Self { api, name, title, manager, body, live, pool_index: None, replaced: None })
     }
 
     fn is_as_written(&self, memory: &Memory) -> bool {
@@ -137,9 +150,35 @@ impl Object {
         written.is_some_and(|((body, revision), live)| *body == self.body && *revision == Revision::of(live))
     }
 
-    async fn apply(&self, dry_run: bool) -> Result<DynamicObject, Failure> {
+    async fn try_out(&self) -> Result<DynamicObject, Failure> {
+        let mut body = self.body.clone();
+        if self.replaced.is_some() {
+            body["metadata"]["name"] = json!(TRIAL_NAME);
+        }
+        self.apply(&body, true).await
+    }
+
+    async fn expand_claims(&self, client: &Client, objects: &Objects, dry_run: bool) -> Result<(), Failure> {
+        match self.pool_index.filter(|_| self.live.is_none() || self.replaced.is_some()) {
+            Some(index) => claims::expand(client, &objects.stateful_sets[index], index, dry_run).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn make_way(&mut self, client: &Client) -> Result<(), Failure> {
+        let Some(replaced) = &self.replaced else { return Ok(()) };
+        claims::orphan(client, replaced).await?;
+        if self.body["spec"]["replicas"].is_null() {
+            self.body["spec"]["replicas"] = json!(replaced.spec.as_ref().and_then(|spec| spec.replicas));
+        }
+        self.live = None;
+        Ok(())
+    }
+
+    async fn apply(&self, body: &Value, dry_run: bool) -> Result<DynamicObject, Failure> {
+        let name = body["metadata"]["name"].as_str().unwrap_or_default();
         let params = PatchParams { dry_run, ..PatchParams::apply(&self.manager).force() };
-        self.api.patch(&self.name, &params, &Patch::Apply(&self.body)).await.map_err(|error| self.failure(&error))
+        self.api.patch(name, &params, &Patch::Apply(body)).await.map_err(|error| self.failure(&error))
     }
 
     async fn create(&self) -> Result<(), Failure> {
@@ -181,7 +220,13 @@ impl Object {
 /// The API server checks little of a StatefulSet's template, and admission looks only at pods. Without
 /// this, a bad template would be found after a good pod had been deleted to make room for it.
 async fn try_pod(client: &Client, set: &StatefulSet, pool_index: usize) -> Result<(), Failure> {
-    let template = set.spec.as_ref().map(|spec| spec.template.clone()).unwrap_or_default();
+    let spec = set.spec.clone().unwrap_or_default();
+    let mut template = spec.template;
+    for name in spec.volume_claim_templates.iter().flatten().map(ResourceExt::name_any) {
+        let claim = PersistentVolumeClaimVolumeSource { claim_name: name.clone(), read_only: None };
+        let volume = Volume { name, persistent_volume_claim: Some(claim), ..Volume::default() };
+        template.spec.get_or_insert_default().volumes.get_or_insert_default().push(volume);
+    }
     let metadata =
         ObjectMeta { generate_name: Some(format!("{}-", set.name_any())), ..template.metadata.unwrap_or_default() };
     let pods = Api::<Pod>::namespaced(client.clone(), &set.namespace().unwrap_or_default());

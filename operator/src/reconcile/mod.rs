@@ -1,6 +1,7 @@
 //! One reconcile: look up, validate, build, apply, and report what is then running.
 
 mod apply;
+mod claims;
 mod failure;
 mod prune;
 mod rollout;
@@ -39,6 +40,8 @@ pub struct Outcome {
     /// Why that generation of the spec is not in force, if it is not.
     pub failure: Option<Failure>,
     pub running: Running,
+    /// Whether work is left that no watch will tell of.
+    pub is_unfinished: bool,
 }
 
 /// What is the same for every resource.
@@ -59,7 +62,11 @@ pub async fn reconcile(
     if matches!(converged, Ok(Wrote(true)) | Err(Failure::Api(_) | Failure::Refused(_))) {
         running = look_up(client, resource).await?;
     }
-    Ok(Outcome { generation: resource.stamp().generation, failure: converged.err(), running })
+    let mut is_unfinished = false;
+    for set in &running.stateful_sets {
+        is_unfinished |= claims::replace_pods_without_claim(client, set).await?;
+    }
+    Ok(Outcome { generation: resource.stamp().generation, failure: converged.err(), running, is_unfinished })
 }
 
 struct Wrote(bool);
@@ -78,8 +85,9 @@ async fn converge(
     let mut objects = blueprint.build().map_err(Failure::Invalid)?;
     for (set, pool) in objects.stateful_sets.iter_mut().zip(&cluster.settings.pools) {
         // The autoscaler owns the count, but for the first.
-        if pool.autoscaling.is_some() && running.stateful_set(&pool.name).is_none() {
-            set.spec.get_or_insert_default().replicas = Some(pool.initial_replicas().into());
+        if pool.replicas.is_none() && running.stateful_set(&pool.name).is_none() {
+            let first = pool.autoscaling.map(|_| pool.initial_replicas().into());
+            set.spec.get_or_insert_default().replicas = claims::orphaned_replicas(client, set).await?.or(first);
         }
     }
     rollout::take_turns(&mut objects.stateful_sets, &running.stateful_sets);

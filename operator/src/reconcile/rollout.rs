@@ -36,7 +36,7 @@ pub fn take_turns(wanted: &mut [StatefulSet], running: &[StatefulSet]) {
     }
 }
 
-fn is_held(set: &StatefulSet) -> bool {
+pub fn is_held(set: &StatefulSet) -> bool {
     set.spec.as_ref().and_then(|spec| spec.update_strategy.as_ref()?.rolling_update.as_ref()?.partition) > Some(0)
 }
 

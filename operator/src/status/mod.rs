@@ -127,10 +127,14 @@ impl Facts<'_> {
         let mut problems: Vec<_> = self.summary.statuses().flat_map(|status| status.problems.clone()).collect();
         problems.sort();
         problems.dedup();
+        let failing_disks = self.summary.statuses().filter_map(|status| {
+            Some(format!("node {} does without its disk: {}", status.name, status.disk.as_ref()?.problem.as_ref()?))
+        });
         let troubles = [
             ("LayerProblem", problems),
             ("LayerWithoutHome", homeless.collect()),
             ("NodeUnreachable", silent.collect()),
+            ("DiskFailing", failing_disks.collect()),
         ];
         match troubles.into_iter().find(|(_, lines)| !lines.is_empty()) {
             Some((reason, lines)) => (true, reason, join(&lines)),

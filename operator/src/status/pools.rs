@@ -56,7 +56,7 @@ pub fn view(cluster: &str, running: &Running, pods: &[Arc<Pod>]) -> Vec<PoolView
 }
 
 /// The admin port of a ready pod.
-fn address(pod: &Pod) -> Option<SocketAddr> {
+pub fn address(pod: &Pod) -> Option<SocketAddr> {
     let status = pod.status.as_ref()?;
     status.conditions.as_ref()?.iter().find(|condition| condition.type_ == "Ready" && condition.status == "True")?;
     Some(SocketAddr::new(status.pod_ip.as_ref()?.parse().ok()?, ADMIN_PORT))

@@ -46,7 +46,7 @@ impl World {
             error: None,
         };
         Self {
-            outcome: Outcome { generation: 4, failure: None, running },
+            outcome: Outcome { is_unfinished: false, generation: 4, failure: None, running },
             pods: [0, 1].map(pod).into(),
             summary: Summary { target_version: Some(8), nodes: [0, 1].map(node).into(), ..Summary::default() },
         }
@@ -119,8 +119,15 @@ fn ready_needs_every_node_ready_updated_and_in_step() {
 
 #[test]
 fn degraded_names_what_keeps_tiles_from_clients() {
-    let cases: [(Spoil, &str); 4] = [
+    let cases: [(Spoil, &str); 5] = [
         (|_| {}, "False AsExpected: No node reports a problem"),
+        (
+            |world| {
+                world.node().name = "maps-fast-0".into();
+                world.node().disk.get_or_insert_default().problem = Some("a write failed".into());
+            },
+            "True DiskFailing: node maps-fast-0 does without its disk: a write failed",
+        ),
         (|world| world.node().problems.push("KEY is not set".into()), "True LayerProblem: KEY is not set"),
         (
             |world| world.outcome.running.settings.as_mut().unwrap().layers[0].pools = vec!["render".into()],

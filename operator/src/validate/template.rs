@@ -8,8 +8,8 @@ use tilefleet_core::{
 
 use super::{amount, entries};
 use crate::layout::{
-    ADMIN_PORT, ADMIN_PORT_NAME, CACHE_CONTAINER, LABEL_PREFIX, POD_IP_VARIABLE, POD_NAME_VARIABLE, SETTINGS_FOLDER,
-    TILE_PORT, TILE_PORT_NAME, VOLUME_PREFIX, resident_mebibytes,
+    ADMIN_PORT, ADMIN_PORT_NAME, CACHE_CONTAINER, DISK_FOLDER, LABEL_PREFIX, POD_IP_VARIABLE, POD_NAME_VARIABLE,
+    SETTINGS_FOLDER, TILE_PORT, TILE_PORT_NAME, VOLUME_PREFIX, resident_mebibytes,
 };
 
 /// `path` is that of the pool's template, which may be malformed anywhere.
@@ -49,7 +49,7 @@ pub fn check(pool: &Value, path: &str, faults: &mut Faults) {
         } else if path.contains(".initContainers[") {
             faults.add(format!("{path}.name"), "is the name of the cache container");
         } else {
-            cache_container(container, &pool["cacheCapacity"], &path, faults);
+            cache_container(container, pool, &path, faults);
         }
     }
 }
@@ -82,7 +82,7 @@ fn ports(container: &Value, path: &str, faults: &mut Faults) {
     }
 }
 
-fn cache_container(container: &Value, capacity: &Value, path: &str, faults: &mut Faults) {
+fn cache_container(container: &Value, pool: &Value, path: &str, faults: &mut Faults) {
     for field in ["command", "args"] {
         if !container[field].is_null() {
             faults.add(format!("{path}.{field}"), "the operator sets the cache's command line");
@@ -97,9 +97,16 @@ fn cache_container(container: &Value, capacity: &Value, path: &str, faults: &mut
         if mount["mountPath"].as_str().is_some_and(|at| std::path::Path::new(at).starts_with(SETTINGS_FOLDER)) {
             faults.add(format!("{path}.mountPath"), format!("the cache's settings are mounted at {SETTINGS_FOLDER}"));
         }
+        if pool["disk"].is_object()
+            && mount["mountPath"].as_str().map(std::path::Path::new) == Some(DISK_FOLDER.as_ref())
+        {
+            faults.add(format!("{path}.mountPath"), format!("the pool's disk is mounted at {DISK_FOLDER}"));
+        }
     }
     let bytes = |value: &Value| value.as_u64().or_else(|| amount(value.as_str()?));
-    if let (Some(limit), Some(capacity)) = (bytes(&container["resources"]["limits"]["memory"]), bytes(capacity)) {
+    if let (Some(limit), Some(capacity)) =
+        (bytes(&container["resources"]["limits"]["memory"]), bytes(&pool["cacheCapacity"]))
+    {
         let least = resident_mebibytes(capacity);
         if limit >> 20 < least {
             let cause = format!("a full cache needs {least}Mi; raise this, leave it out, or lower cacheCapacity");

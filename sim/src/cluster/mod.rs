@@ -159,6 +159,8 @@ impl Simulation {
                     pool: pool.name.clone(),
                     address: ([0, 0, 0, 0], 0).into(),
                     capacity: pool.capacity,
+                    // Only memory is simulated.
+                    disk: 0,
                     spc: pool.spc,
                     weight: 1,
                 });

@@ -74,7 +74,12 @@ pub fn assert_restricted(pod: &serde_json::Value) {
     assert_eq!(spec["securityContext"]["seccompProfile"]["type"], "RuntimeDefault");
     assert!(["hostNetwork", "hostPID", "hostIPC"].iter().all(|field| spec[field] != true));
     for volume in items(&spec["volumes"]) {
-        assert!(["configMap", "secret", "projected"].iter().any(|kind| volume[kind].is_object()), "{volume}");
+        assert!(
+            ["configMap", "secret", "projected", "emptyDir", "persistentVolumeClaim"]
+                .iter()
+                .any(|kind| volume[kind].is_object()),
+            "{volume}"
+        );
     }
     for container in spec["containers"].as_array().unwrap() {
         let security = &container["securityContext"];

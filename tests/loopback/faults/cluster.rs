@@ -162,6 +162,7 @@ impl Cluster {
             pool: pool_of(index).into(),
             address: pod.admin,
             capacity: 2 << 20,
+            disk: 0,
             spc: None,
             weight: dice.random_range(2..=4),
         };

@@ -62,6 +62,7 @@ pub fn plan(version: u64, settings: &Settings, pods: &[(&Pod, u32)]) -> Plan {
         pool: "large".into(),
         address: pod.admin,
         capacity: 8 << 20,
+        disk: 0,
         spc: None,
         weight: *weight,
     };

@@ -9,9 +9,12 @@ use std::{ops::RangeInclusive, time::Duration};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{ClusterSpec, EnvVar, Faults, PoolSpec, ReplicationSpec, fault::printable, parse_duration, shape};
+use super::{
+    ClusterSpec, DiskSpec, EnvVar, Faults, PoolSpec, ReplicationSpec, fault::printable, parse_duration, shape,
+};
 use crate::{
     TOKEN_VARIABLE,
+    disk::check_size,
     settings::{Autoscaling, Layer, Pool, Replication, Settings, Stamp},
     wire::MAX_MEMBERS,
 };
@@ -146,11 +149,26 @@ impl Validator<'_> {
         Pool {
             name: pool.name.clone(),
             capacity: capacity.map_err(|cause| self.faults.add(format!("{path}.cacheCapacity"), cause)).unwrap_or(0),
+            disk: pool.disk.as_ref().and_then(|disk| self.disk(&format!("{path}.disk"), disk)),
             spc: pool.service_processing_capacity,
             replicas: pool.replicas,
             autoscaling: self.autoscaling(path, pool),
             entry: pool.entry.unwrap_or(true),
         }
+    }
+
+    fn disk(&mut self, path: &str, disk: &DiskSpec) -> Option<u64> {
+        // An empty name asks for a volume that has no class.
+        if let Some(class) = &disk.storage_class_name {
+            if disk.empty_dir == Some(true) {
+                self.faults
+                    .add(format!("{path}.storageClassName"), "cannot stand beside emptyDir, which makes no claim");
+            } else if !class.is_empty() && !class.split('.').all(is_dns_label) {
+                self.faults
+                    .add(format!("{path}.storageClassName"), "must be lower-case letters, digits, dashes and dots");
+            }
+        }
+        disk.size.bytes().and_then(check_size).map_err(|cause| self.faults.add(format!("{path}.size"), cause)).ok()
     }
 
     fn autoscaling(&mut self, path: &str, pool: &PoolSpec) -> Option<Autoscaling> {

@@ -129,6 +129,8 @@ async fn every_tile_is_intact_after_each_of_twenty_kills_during_writes() {
         from_disk += site.count(node, checked..asked, "DISK").await;
         checked = asked;
         if round == 20 {
+            assert_eq!(site.get(node, u32::from(u16::MAX)).await, "MISS");
+            until_written(&served, 1).await;
             // The disk has gone round by now, so this reads blocks that were reused.
             assert!(asked > 200);
             from_disk += site.count(node, asked - 150..asked, "DISK").await;

@@ -15,6 +15,7 @@ use foyer::{
     HybridCachePolicy, Load, PsyncIoEngineConfig, RecoverMode,
 };
 use tilefleet_core::tile::TileKey;
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -22,11 +23,13 @@ use super::{
     record::{self, Part},
     ring::Ring,
 };
-use crate::tile::Tile;
+use crate::{content::MAX_TILE_BYTES, tile::Tile};
 
 /// Foyer keeps two of them.
 const BUFFER_BYTES: usize = 2 << 20;
-const MAX_PART_BYTES: u64 = 1 << 20;
+const MAX_PART_BYTES: u64 = 256 << 10;
+/// Of the split tiles that are being read. Each takes twice its length while its parts are joined.
+const MAX_JOINING_BYTES: usize = MAX_TILE_BYTES;
 const PAGE_BYTES: usize = 4096;
 /// At least foyer's header and the length of the name.
 const ENTRY_HEADER_BYTES: usize = 48;
@@ -42,6 +45,7 @@ pub(super) struct Blocks {
     layout: Layout,
     entry_bytes: u64,
     filled: Arc<AtomicUsize>,
+    joining: Semaphore,
     read_errors: AtomicU32,
     pub unreadable: CancellationToken,
 }
@@ -84,6 +88,7 @@ impl Blocks {
             layout,
             entry_bytes,
             filled,
+            joining: Semaphore::new(MAX_JOINING_BYTES),
             read_errors: AtomicU32::new(0),
             unreadable: CancellationToken::new(),
         })
@@ -127,6 +132,7 @@ impl Blocks {
     async fn read_parts(&self, key: TileKey) -> foyer::Result<Option<Found>> {
         let Some((first, age)) = self.read_part(&key.to_string()).await? else { return Ok(None) };
         let Some(head) = first.head() else { return Ok(None) };
+        let _room = self.joining.acquire_many(head.split_bytes().min(MAX_JOINING_BYTES) as u32).await;
         let mut pieces = vec![first.body];
         for name in head.further_names(key) {
             let Some((part, _)) = self.read_part(&name).await? else { return Ok(None) };

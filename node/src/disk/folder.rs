@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File, Metadata, TryLockError},
-    io::{self, ErrorKind, Write},
+    io::{self, ErrorKind, Read, Write},
     ops::RangeInclusive,
     path::{Path, PathBuf},
     time::SystemTime,
@@ -95,6 +95,7 @@ impl Folder {
         for (_, file, _) in files.iter().filter(|(number, ..)| kept.is_err() || *number >= blocks) {
             fs::remove_file(file)?;
         }
+        ensure_empty_block(&path, blocks)?;
         // Last, so that a crash never leaves old blocks under a new label. It also proves that writing works.
         self.write_label(block_bytes)?;
         Ok(Layout { path, block_bytes, blocks })
@@ -128,6 +129,23 @@ impl Layout {
             }
         }
         Ok(())
+    }
+}
+
+/// Foyer evicts only as it takes an empty block, so with none it would never write again. That is how
+/// a disk that has shrunk is left, or one whose node was killed during an eviction.
+fn ensure_empty_block(folder: &Path, blocks: u64) -> io::Result<()> {
+    let files = block_files(folder)?;
+    for (_, path, _) in &files {
+        let mut first_page = Vec::new();
+        File::open(path)?.take(4096).read_to_end(&mut first_page)?;
+        if first_page.iter().all(|byte| *byte == 0) {
+            return Ok(());
+        }
+    }
+    match files.iter().min_by_key(|(number, _, metadata)| (metadata.modified().ok(), *number)) {
+        Some((_, oldest, _)) if files.len() as u64 >= blocks => fs::remove_file(oldest),
+        _ => Ok(()),
     }
 }
 

@@ -19,7 +19,7 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use tilefleet_core::{disk::DiskBudget, tile::TileKey, wire::DiskStatus};
@@ -44,6 +44,7 @@ const MAX_READS: usize = 4096;
 const READ_PATIENCE: Duration = Duration::from_secs(2);
 /// A read that takes this much longer still makes the disk a failing one, until it ends.
 const HUNG_READ: Duration = Duration::from_secs(8);
+const HUNG_OPENING: Duration = Duration::from_mins(10);
 
 #[derive(Clone, Debug)]
 pub struct DiskOptions {
@@ -68,7 +69,7 @@ pub(crate) struct Disk {
 }
 
 enum Phase {
-    Opening,
+    Opening { since: Instant },
     Open(Arc<Blocks>),
     Failed(String),
     Closed,
@@ -90,7 +91,7 @@ impl Disk {
         let (backlog, jobs) = Backlog::new();
         let disk = Arc::new(Self {
             budget,
-            phase: watch::Sender::new(Phase::Opening),
+            phase: watch::Sender::new(Phase::Opening { since: Instant::now() }),
             backlog,
             reads: Flights::new(MAX_READS),
             read_turns: Semaphore::new(READS_AT_A_TIME),
@@ -135,7 +136,7 @@ impl Disk {
 
     /// Resolves once the stored tiles can be found, or the disk has failed.
     pub async fn opened(&self) {
-        let _ = self.phase.subscribe().wait_for(|phase| !matches!(phase, Phase::Opening)).await;
+        let _ = self.phase.subscribe().wait_for(|phase| !matches!(phase, Phase::Opening { .. })).await;
     }
 
     /// Writes out the backlog, and lets go of the folder.
@@ -211,13 +212,14 @@ impl Disk {
     }
 
     fn takes_tiles(&self) -> bool {
-        matches!(*self.phase.borrow(), Phase::Opening | Phase::Open(_)) && !self.hung.any()
+        !self.closing.is_cancelled() && self.problem().is_none()
     }
 
     fn problem(&self) -> Option<String> {
         match &*self.phase.borrow() {
             Phase::Failed(problem) => Some(problem.clone()),
-            _ => self.hung.any().then(|| "does not answer".into()),
+            Phase::Opening { since } => (since.elapsed() > HUNG_OPENING).then(|| "it does not open".into()),
+            _ => self.hung.any().then(|| "it does not answer".into()),
         }
     }
 }

@@ -81,6 +81,11 @@ pub(super) fn entries(key: TileKey, tile: &Tile, part_bytes: usize) -> Option<Ve
 }
 
 impl Head {
+    /// The body's length if it is split, or else 0.
+    pub fn split_bytes(&self) -> usize {
+        self.split.as_ref().and(self.content.as_ref()).map_or(0, |label| label.length)
+    }
+
     pub fn further_names(&self, key: TileKey) -> impl Iterator<Item = String> {
         self.split
             .iter()

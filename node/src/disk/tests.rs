@@ -137,6 +137,17 @@ async fn the_oldest_tiles_make_way_even_after_a_restart_unless_they_are_read() {
 }
 
 #[tokio::test]
+async fn a_disk_that_opens_with_every_block_full_takes_new_tiles() {
+    let folder = tempfile::tempdir().unwrap();
+    let disk = open(folder.path(), 20 << 20).await;
+    fill(&disk, 0..300, 50_000).await;
+    disk.close().await;
+    let disk = open(folder.path(), 16 << 20).await;
+    timeout(Duration::from_mins(1), fill(&disk, 300..320, 50_000)).await.unwrap();
+    assert!(holds(&disk, 319, 50_000).await && holds(&disk, 200, 50_000).await);
+}
+
+#[tokio::test]
 async fn small_tiles_do_not_outnumber_the_index() {
     let folder = tempfile::tempdir().unwrap();
     let layout = Folder::new(folder.path().into()).prepare(16 << 20).unwrap();

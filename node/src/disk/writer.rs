@@ -28,7 +28,6 @@ const SYNC_PAUSE: Duration = Duration::from_secs(5);
 /// Some file systems keep times to two seconds.
 const FILE_TIME_SLACK: Duration = Duration::from_secs(2);
 const HUNG_WRITE: Duration = Duration::from_mins(1);
-const HUNG_OPENING: Duration = Duration::from_mins(10);
 const TILES_AT_A_TIME: usize = 256;
 /// Beside those that read for clients.
 const WRITING_THREADS: usize = 4;
@@ -73,8 +72,7 @@ impl Disk {
         let device = Blocks::device(&layout)?;
         let runtime = runtime()?;
         let session = async {
-            let opening = Blocks::open(device.clone(), layout.clone(), self.budget.entry_bytes);
-            let blocks = Arc::new(self.hung.watch(HUNG_OPENING, opening).await?);
+            let blocks = Arc::new(Blocks::open(device.clone(), layout.clone(), self.budget.entry_bytes).await?);
             let (capacity, used) = (blocks.capacity(), blocks.used_bytes());
             tracing::info!(folder = %folder.path().display(), capacity, used, "the disk is open");
             self.phase.send_replace(Phase::Open(blocks.clone()));

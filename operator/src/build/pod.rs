@@ -28,7 +28,7 @@ use crate::{
 
 /// Room above a full node's resident memory, for bodies in flight and socket buffers.
 const HEADROOM_MEBIBYTES: u64 = 256;
-/// A stopping node serves on for 5 s, then has 20 s for its requests and for handing over its tiles.
+/// A stopping node serves on for 5 s, then has 20 s for its requests and for handing over, and 4 s for its disk.
 const LEAST_GRACE_SECONDS: i64 = 30;
 
 pub fn template(blueprint: &Blueprint, pool_index: usize) -> Result<PodTemplateSpec, Faults> {

@@ -20,7 +20,7 @@ use tilefleet_core::{
     addr::Planner,
     disk::DiskBudget,
     settings::Settings,
-    wire::{self, DiskStatus, MAX_MEMBERS, Member, NodeStatus, WindowReport},
+    wire::{self, MAX_MEMBERS, Member, NodeStatus, WindowReport},
 };
 use tokio::{
     sync::{mpsc, watch},
@@ -280,10 +280,9 @@ impl Planning {
             let wanted = self.settings.pool(&pool)?;
             // While a pool rolls to another size, its old pods still have the old one.
             let capacity = node.status.as_ref().map_or(wanted.capacity, |status| status.capacity);
-            let disk = match &node.status {
-                Some(status) => status.disk.as_ref().map(DiskStatus::working_size),
-                None => wanted.disk.map(|size| DiskBudget::new(size, capacity).size),
-            };
+            // By the spec and not by the pod, or the first to get a disk would be the home of nearly every tile.
+            let is_failing = node.status.iter().flat_map(|status| &status.disk).any(|disk| disk.problem.is_some());
+            let disk = wanted.disk.filter(|_| !is_failing).map(|size| DiskBudget::new(size, wanted.capacity).size);
             let member = Member { name, pool, address, capacity, disk: disk.unwrap_or(0), spc: wanted.spc, weight: 0 };
             Some(Member { weight: member.full_weight(), ..member })
         };

@@ -7,6 +7,7 @@ mod logging;
 mod manifest_file;
 mod node;
 mod operator;
+mod runtime;
 mod serve;
 mod signal;
 mod simulate;
@@ -47,11 +48,20 @@ enum Command {
     Node(node::Args),
 }
 
-#[tokio::main]
-async fn main() -> ExitCode {
+fn main() -> ExitCode {
     let cli = Cli::parse();
     logging::start(cli.log_format);
-    let result = match cli.command {
+    match runtime::start().and_then(|runtime| runtime.block_on(run(cli.command))) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(command: Command) -> anyhow::Result<()> {
+    match command {
         Command::Demo(args) => demo::run(args).await,
         Command::Serve(args) => serve::run(args).await,
         Command::Check(args) => check::run(&args),
@@ -60,12 +70,5 @@ async fn main() -> ExitCode {
         Command::Operator(args) => operator::run(args).await,
         Command::Crd(args) => operator::crd(&args),
         Command::Node(args) => node::run(args).await,
-    };
-    match result {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
-        }
     }
 }

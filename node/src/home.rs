@@ -27,6 +27,8 @@ pub(crate) enum Purpose {
 
 /// A flight that finds its own tile already fresh brings no other, so those who joined it go again.
 const MAX_FLIGHTS_JOINED: usize = 4;
+/// The most requests that wait for sources. The last quarter is kept for layers whose fetches are not queueing.
+const MAX_WAITERS: usize = 4096;
 
 impl Node {
     pub fn fresh_tile(&self, layer: &LiveLayer, key: TileKey, now: Millis) -> Option<Arc<Tile>> {
@@ -92,7 +94,11 @@ impl Node {
         // The store hears of each request once: above if the tile is held, or else when it is admitted.
         let mut is_counted = self.store.get(key).is_some();
         let mut failure = Failure::Busy;
+        let place = self.waiters.enter(MAX_WAITERS / 4 * if layer.turns.available_permits() > 0 { 4 } else { 3 });
         for _ in 0..MAX_FLIGHTS_JOINED {
+            if place.is_none() && stale.is_none() {
+                break;
+            }
             // While a source hangs, the refresh behind a stale tile is what finds out that it is back.
             let timeout = layer.settings.source.timeout();
             let errand = if is_hanging { Errand::for_client(timeout) } else { Errand::in_background(timeout) };

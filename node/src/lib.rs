@@ -28,6 +28,7 @@ mod store;
 mod tile;
 mod traffic;
 mod view;
+mod waiting_room;
 
 pub use self::{
     disk::DiskOptions,

@@ -158,14 +158,14 @@ async fn run(
     let serve_tiles = async {
         // Early clients wait in the kernel's queue, so that none is answered from outside the cluster's cache.
         node.closing.run_until_cancelled(node.joined.cancelled()).await;
-        server::serve(tiles, move |request| tile_port.clone().answer(request), &node.closing).await;
+        server::serve(tiles, tile_port, &node.closing).await;
         // Peers wait on these fetches only while their heartbeats are answered.
         while !node.flights.is_empty() {
             sleep(Duration::from_millis(20)).await;
         }
         quiet.cancel();
     };
-    let serve_admin = server::serve(admin, move |request| admin_port.clone().answer(request), &close_admin);
+    let serve_admin = server::serve(admin, admin_port, &close_admin);
     // A node that joined before its disk was open would send what that holds to the source.
     let join = async {
         node.wait_for_disk().await;

@@ -38,6 +38,7 @@ use crate::{
     store::Store,
     traffic::Traffic,
     view::View,
+    waiting_room::WaitingRoom,
 };
 
 /// The most tiles that are being fetched or waiting for a turn.
@@ -60,6 +61,7 @@ pub(crate) struct Node {
     pub traffic: Traffic,
     pub metrics: Metrics,
     pub flights: Flights<TileKey, Landed, Arc<Errand>>,
+    pub waiters: WaitingRoom,
     pub recalls: Recalls,
     pub limits: Arc<Limits>,
     pub prefetcher: Prefetcher,
@@ -111,6 +113,7 @@ impl Node {
             traffic: Traffic::new(capacity, metrics.held.clone()),
             metrics,
             flights: Flights::new(MAX_FLIGHTS),
+            waiters: WaitingRoom::default(),
             recalls: Recalls::default(),
             started_at: Instant::now(),
             limits: limits.clone(),

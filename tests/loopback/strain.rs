@@ -3,7 +3,6 @@
 use std::{convert::Infallible, time::Duration};
 
 use axum::body::Body;
-use bytes::Bytes;
 use futures::{StreamExt, stream};
 use serde_json::json;
 use tokio::{
@@ -13,19 +12,13 @@ use tokio::{
 
 use crate::support::{pods::*, *};
 
-fn png_of_size(bytes: usize) -> Bytes {
-    let mut tile = png("large");
-    tile.resize(bytes, 0);
-    tile.into()
-}
-
 #[tokio::test]
 async fn a_long_query_is_not_passed_between_nodes() {
     let source = Source::wms().await;
     let served =
         Served::spec(&spec(&[wms_layer(&source, &json!({}), &json!({"pools": ["small"]}))], &json!({})), &[]).await;
     let mut client = TcpSocket::new_v4().unwrap().connect(served.nodes[0].address()).await.unwrap();
-    let request = format!("GET /wms?REQUEST=GetLegendGraphic&LAYER=map&x={} HTTP/1.0\r\n\r\n", "'".repeat(30_000));
+    let request = format!("GET /wms?REQUEST=GetLegendGraphic&LAYER=map&x={} HTTP/1.0\r\n\r\n", "'".repeat(15_000));
     client.write_all(request.as_bytes()).await.unwrap();
     let mut reply = String::new();
     client.read_to_string(&mut reply).await.unwrap();

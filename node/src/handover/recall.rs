@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use axum::http::StatusCode;
+use axum::http::{Response, StatusCode};
 use futures::{StreamExt, stream::FuturesUnordered};
 use tilefleet_core::{
     Millis,
@@ -111,7 +111,7 @@ impl Node {
     async fn ask_earlier_holders(self: Arc<Self>, view: Arc<View>, layer: Arc<LiveLayer>, key: TileKey) -> bool {
         let (holders, target) =
             (view.lineage.earlier_holders(key, &layer.settings), format!("{}/{key}", parcel::RECALL_PATH));
-        let decode = |response: &reqwest::Response, body: Vec<u8>| match response.status() {
+        let decode = |response: &Response<()>, body: Vec<u8>| match response.status() {
             StatusCode::OK => parcel::unpack(&body, clock::now()),
             _ => Some(Vec::new()),
         };

@@ -10,7 +10,6 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{get, post},
 };
-use hyper::body::{Body, Incoming};
 use subtle::ConstantTimeEq;
 use tilefleet_core::wire::{self, Plan, WireError};
 
@@ -26,7 +25,7 @@ pub(crate) struct AdminPort {
 }
 
 impl AdminPort {
-    pub fn new(node: Arc<Node>) -> Arc<Self> {
+    pub fn new(node: Arc<Node>) -> Self {
         let router = Router::new()
             .route("/healthz", get(|| async { "ok\n" }))
             .route("/readyz", get(readiness))
@@ -38,19 +37,18 @@ impl AdminPort {
             .merge(tasks::routes())
             .layer(DefaultBodyLimit::max(wire::MAX_DOCUMENT_BYTES))
             .with_state(node.clone());
-        Arc::new(Self { node, router })
+        Self { node, router }
     }
+}
 
-    pub async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Response {
+impl server::Port for AdminPort {
+    const MAX_BODY_BYTES: usize = wire::MAX_DOCUMENT_BYTES;
+
+    async fn answer(&self, request: Request) -> Response {
         let path = request.uri().path();
-        if !OPEN_PATHS.contains(&path) && !self.has_token(request.headers()) {
+        if !OPEN_PATHS.contains(&path) && !self.trusts(request.headers()) {
             let refusal = reply::error(StatusCode::UNAUTHORIZED, "this needs the cluster's bearer token");
             return ([(header::WWW_AUTHENTICATE, "Bearer")], refusal).into_response();
-        }
-        // The router's own limit would first read as much as it allows.
-        if request.body().size_hint().lower() > wire::MAX_DOCUMENT_BYTES as u64 {
-            let cause = format!("a document may have {} MiB at most", wire::MAX_DOCUMENT_BYTES >> 20);
-            return reply::error(StatusCode::PAYLOAD_TOO_LARGE, &cause);
         }
         match path.strip_prefix(protocol::TILES_PATH).filter(|_| request.method() == Method::GET) {
             Some(rest) => peer::tile(&self.node, rest, request.uri().query().unwrap_or_default()).await,
@@ -58,7 +56,7 @@ impl AdminPort {
         }
     }
 
-    fn has_token(&self, headers: &HeaderMap) -> bool {
+    fn trusts(&self, headers: &HeaderMap) -> bool {
         let credentials = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
         credentials.is_some_and(|(scheme, token)| {
             scheme.eq_ignore_ascii_case("bearer") && token.as_bytes().ct_eq(self.node.token.as_bytes()).into()

@@ -19,7 +19,7 @@ use tilefleet_core::{
 
 use super::{
     admin::{json, malformed, off_thread},
-    reply,
+    outbox, reply,
 };
 use crate::{
     clock,
@@ -67,7 +67,11 @@ pub(super) async fn tile(node: &Arc<Node>, path: &str, query: &str) -> Response 
             stored => Ok(stored),
         },
     };
+    let tile = found.as_ref().ok().and_then(|answer| Some(answer.as_ref()?.tile.clone()));
     let mut response = protocol::encode(found, key, clock::now());
+    if let Some(tile) = tile {
+        outbox::note_stored(&mut response, &tile);
+    }
     response.headers_mut().insert(protocol::LOAD, (node.traffic.load() as u32).into());
     response
 }

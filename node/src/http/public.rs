@@ -9,7 +9,6 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
-use hyper::body::Incoming;
 
 use super::{catalog, reply, server, tilejson, tms, wms, wmts, xyz};
 use crate::{node::Node, page};
@@ -23,7 +22,7 @@ pub(crate) struct TilePort {
 }
 
 impl TilePort {
-    pub fn new(node: Arc<Node>) -> Arc<Self> {
+    pub fn new(node: Arc<Node>) -> Self {
         let not_found = || async { reply::error(StatusCode::NOT_FOUND, xyz::PATH_HELP) };
         let router = catalog::routes()
             .route("/tiles/{file}", get(tilejson::answer))
@@ -38,12 +37,17 @@ impl TilePort {
             .merge(page::routes())
             .fallback(not_found)
             .with_state(node.clone());
-        Arc::new(Self { node, router })
+        Self { node, router }
     }
+}
 
-    pub async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Response {
+impl server::Port for TilePort {
+    /// No route reads a body. A small one gets the answer that says so.
+    const MAX_BODY_BYTES: usize = 64 << 10;
+
+    async fn answer(&self, request: Request) -> Response {
         let tile_path = request.uri().path().strip_prefix("/tiles/").filter(|path| path.contains('/'));
-        let mut response = match (request.method(), tile_path) {
+        match (request.method(), tile_path) {
             (&Method::GET | &Method::HEAD, Some(path)) => {
                 xyz::tile(&self.node, path, request.uri().query().unwrap_or_default(), request.headers()).await
             }
@@ -51,7 +55,10 @@ impl TilePort {
             (&Method::OPTIONS, _) => preflight(),
             _ => ([(header::ALLOW, METHODS)], reply::error(StatusCode::METHOD_NOT_ALLOWED, "tiles can only be read"))
                 .into_response(),
-        };
+        }
+    }
+
+    fn finish(&self, response: &mut Response) {
         // With or without `Origin`, so that a cache downstream never keeps a reply that lacks them.
         let headers = response.headers_mut();
         headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, const { HeaderValue::from_static("*") });
@@ -63,7 +70,6 @@ impl TilePort {
             // The client's next connection goes to a node that stays.
             headers.insert(header::CONNECTION, const { HeaderValue::from_static("close") });
         }
-        response
     }
 }
 

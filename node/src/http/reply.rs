@@ -31,7 +31,11 @@ pub(super) async fn tile(layer: &LiveLayer, blank: (EmptyTile, u32), answer: Ans
         (None, (EmptyTile::NoContent, _)) => return respond(StatusCode::NO_CONTENT, headers, Body::empty()),
         (None, (EmptyTile::NotFound, _)) => return respond(StatusCode::NOT_FOUND, headers, Body::empty()),
     };
-    content(headers, stored, answer.outcome == Outcome::Hit, request).await
+    let mut response = content(headers, stored, answer.outcome == Outcome::Hit, request).await;
+    if answer.outcome == Outcome::Hit {
+        outbox::note_stored(&mut response, &answer.tile);
+    }
+    response
 }
 
 pub(super) fn cache_headers(layer: &LiveLayer, outcome: Outcome, holder: HeaderValue, is_empty: bool) -> HeaderMap {
@@ -124,7 +128,7 @@ pub(crate) fn accepts_gzip(request: &HeaderMap) -> bool {
 }
 
 /// The members of a list header, over all its lines.
-fn items<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a str> + use<'a> {
+pub(super) fn items<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a str> + use<'a> {
     headers
         .get_all(name)
         .into_iter()

@@ -6,10 +6,10 @@ use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use reqwest::{Client, RequestBuilder, Response};
 use serde::de::DeserializeOwned;
 use tilefleet_core::{tile::TileKey, wire};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{
-    Ask, Peer,
+    Ask, Peer, links,
     protocol::{self, Hello, Reply},
 };
 use crate::{
@@ -31,7 +31,10 @@ const MAX_DESCRIPTION_BYTES: usize = 4096;
 
 static LARGE_BODIES: Semaphore = Semaphore::const_new(wire::MAX_DOCUMENT_BYTES);
 
-pub(crate) struct PeerClient(Client);
+pub(crate) struct PeerClient {
+    client: Client,
+    bearer: HeaderValue,
+}
 
 impl PeerClient {
     pub fn new(token: &str) -> Result<Self, StartError> {
@@ -40,14 +43,13 @@ impl PeerClient {
             HeaderValue::try_from(format!("Bearer {token}")).ok().filter(|_| is_usable).ok_or(StartError::Token)?;
         bearer.set_sensitive(true);
         let client = Client::builder()
-            .default_headers(HeaderMap::from_iter([(header::AUTHORIZATION, bearer)]))
+            .default_headers(HeaderMap::from_iter([(header::AUTHORIZATION, bearer.clone())]))
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())
             .tls_certs_only([])
-            // Well before the peer would close it, so that the two never race.
-            .pool_idle_timeout(Duration::from_secs(30))
+            .pool_idle_timeout(Duration::from_millis(links::IDLE_TIME))
             .build()?;
-        Ok(Self(client))
+        Ok(Self { client, bearer })
     }
 
     pub(super) async fn greet(&self, address: SocketAddr, hello: &Hello) -> Option<Hello> {
@@ -85,20 +87,8 @@ impl PeerClient {
         }
     }
 
-    async fn get(&self, address: SocketAddr, target: &str) -> Option<(Response, Vec<u8>)> {
-        let send = || self.request(Method::GET, address, target).send();
-        let mut response = match send().await {
-            // A kept connection may have been closed under us, which says little about the peer.
-            Err(error) if !error.is_connect() => send().await,
-            result => result,
-        }
-        .ok()?;
-        let body = read(&mut response, MAX_TILE_BYTES + MAX_DESCRIPTION_BYTES).await?;
-        Some((response, body))
-    }
-
     fn request(&self, method: Method, address: SocketAddr, path: &str) -> RequestBuilder {
-        self.0.request(method, format!("http://{address}{path}"))
+        self.client.request(method, format!("http://{address}{path}"))
     }
 }
 
@@ -131,14 +121,14 @@ impl Node {
         peer: &Peer,
         target: &str,
         source: Option<&LiveLayer>,
-        decode: impl FnOnce(&Response, Vec<u8>) -> Option<T>,
+        decode: impl FnOnce(&axum::http::Response<()>, Vec<u8>) -> Option<T>,
     ) -> Result<T, HomeFailure> {
         let source_time = source.map_or(Duration::ZERO, |layer| 2 * layer.settings.source.timeout());
         let address = peer.address();
         self.metrics.peer_requests.inc();
         let reply = tokio::select! {
             biased;
-            reply = self.peer_client.get(address, target) => reply,
+            reply = peer.links.get(address, target, &self.peer_client.bearer, MAX_TILE_BYTES + MAX_DESCRIPTION_BYTES) => reply,
             () = peer.down() => None,
             () = clock::patience(source_time + TRANSFER_TIMEOUT) => None,
         };
@@ -161,11 +151,15 @@ impl Node {
     }
 }
 
+/// Any number of small bodies is bounded by the limit on connections. Large ones take turns.
+pub(super) async fn claim(length: usize) -> Option<SemaphorePermit<'static>> {
+    if length > 64 << 10 { LARGE_BODIES.acquire_many(length as u32).await.ok() } else { None }
+}
+
 async fn read(response: &mut Response, limit: usize) -> Option<Vec<u8>> {
     // A node always says the length, and the HTTP library holds it to that.
     let length = usize::try_from(response.content_length()?).ok().filter(|length| *length <= limit)?;
-    // Any number of small bodies is bounded by the limit on connections. Large ones take turns.
-    let _claim = if length > 64 << 10 { LARGE_BODIES.acquire_many(length as u32).await.ok() } else { None };
+    let _claim = claim(length).await;
     let mut body = Vec::with_capacity(length);
     while let Some(chunk) = response.chunk().await.ok()? {
         body.extend_from_slice(&chunk);

@@ -16,12 +16,13 @@ use tilefleet_core::{
 };
 use tokio::sync::Notify;
 
-use super::protocol::Hello;
+use super::{links::Links, protocol::Hello};
 use crate::clock;
 
 pub(crate) struct Peer {
     pub name: String,
     addresses: Mutex<Addresses>,
+    pub(super) links: Links,
     is_up: AtomicBool,
     went_down: Notify,
     /// Requests a second, as it last reported.
@@ -44,6 +45,7 @@ impl Peer {
         Arc::new(Self {
             name: name.into(),
             addresses: Mutex::new(Addresses { current, planned: None }),
+            links: Links::default(),
             is_up: AtomicBool::new(true),
             went_down: Notify::new(),
             load: AtomicU32::new(0),
@@ -78,6 +80,7 @@ impl Peer {
     }
 
     pub(super) fn note(&self, hello: &Hello) {
+        self.links.close_unused(clock::now());
         self.set_load(hello.load);
         self.heard_at.store(clock::now(), Relaxed);
         self.started_at.store(clock::now().saturating_sub(hello.uptime_ms), Relaxed);
@@ -99,6 +102,7 @@ impl Peer {
         if !self.is_leaving() {
             tracing::warn!(peer = self.name, "a peer does not answer, so its tiles go to their next homes");
         }
+        self.links.close_unused(Millis::MAX);
         self.went_down.notify_waiters();
     }
 

@@ -2,6 +2,7 @@
 
 mod client;
 mod directory;
+mod links;
 mod membership;
 pub(crate) mod protocol;
 

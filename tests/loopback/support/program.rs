@@ -118,6 +118,10 @@ impl Served {
     pub async fn start(arguments: &[&str], env: &[(&str, &str)], input: &str) -> Self {
         let mut command = tilefleet(&["serve", "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"]);
         command.args(arguments).envs(env.iter().copied());
+        Self::run(command, input).await
+    }
+
+    pub async fn run(command: Command, input: &str) -> Self {
         let mut process = Process::spawn(command);
         process.child.stdin.take().unwrap().write_all(input.as_bytes()).await.unwrap();
         let mut lines = BufReader::new(process.child.stdout.take().unwrap()).lines();

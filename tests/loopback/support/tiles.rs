@@ -11,6 +11,12 @@ pub fn png(text: &str) -> Vec<u8> {
     bytes
 }
 
+pub fn png_of_size(bytes: usize) -> bytes::Bytes {
+    let mut tile = png("large");
+    tile.resize(bytes, 0);
+    tile.into()
+}
+
 /// A vector tile with one empty layer of that name.
 pub fn vector_tile(name: &str) -> Vec<u8> {
     let length = u8::try_from(name.len()).unwrap();

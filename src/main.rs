@@ -2,6 +2,7 @@
 
 mod check;
 mod demo;
+mod input;
 mod local;
 mod logging;
 mod manifest_file;
@@ -12,6 +13,8 @@ mod serve;
 mod signal;
 mod simulate;
 mod status;
+mod target;
+mod task;
 
 use std::process::ExitCode;
 
@@ -38,6 +41,10 @@ enum Command {
     Check(check::Args),
     /// Show a running cluster's pools, or its nodes
     Status(status::Args),
+    /// Make every node give up a layer's tiles, or those of an area or a list
+    Purge(task::PurgeArgs),
+    /// Fetch the tiles of an area or a list ahead of any request
+    Seed(task::SeedArgs),
     /// Replay a trace or a workload, to compare policies and size a cache
     Simulate(simulate::Args),
     /// Run the Kubernetes operator (what the Helm chart runs)
@@ -66,6 +73,8 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Serve(args) => serve::run(args).await,
         Command::Check(args) => check::run(&args),
         Command::Status(args) => status::run(args).await,
+        Command::Purge(args) => task::purge(args).await,
+        Command::Seed(args) => task::seed(args).await,
         Command::Simulate(args) => simulate::run(args),
         Command::Operator(args) => operator::run(args).await,
         Command::Crd(args) => operator::crd(&args),

@@ -1,6 +1,6 @@
 //! Reads the manifest that a command was given.
 
-use std::{fmt::Write, fs::File, io::Read, path::Path};
+use std::{fmt::Write, path::Path};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use tilefleet_core::{
@@ -11,7 +11,7 @@ use tilefleet_core::{
 /// Every cluster in the file, or an error with every fault. `-` is standard input.
 pub fn load(path: &Path) -> anyhow::Result<Vec<Cluster>> {
     let name = path.display();
-    let bytes = read(path).with_context(|| format!("cannot read {name}"))?;
+    let bytes = crate::input::read(path, MAX_MANIFEST_BYTES).with_context(|| format!("cannot read {name}"))?;
     let documents = manifest::read(&bytes).map_err(|error| anyhow!("{name}: {error}"))?;
     let (mut clusters, mut report) = (Vec::new(), String::new());
     for document in &documents {
@@ -32,11 +32,4 @@ pub fn load_one(path: &Path) -> anyhow::Result<Cluster> {
         Ok([cluster]) => Ok(cluster),
         Err(clusters) => bail!("{} holds {} clusters, and this command takes one", path.display(), clusters.len()),
     }
-}
-
-fn read(path: &Path) -> std::io::Result<Vec<u8>> {
-    let input: Box<dyn Read> = if path == "-" { Box::new(std::io::stdin()) } else { Box::new(File::open(path)?) };
-    let mut bytes = Vec::new();
-    input.take(MAX_MANIFEST_BYTES as u64 + 1).read_to_end(&mut bytes)?;
-    Ok(bytes)
 }

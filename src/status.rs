@@ -3,44 +3,28 @@
 use std::io::Write;
 
 use anyhow::Context;
-use reqwest::Url;
-use tilefleet_core::TOKEN_VARIABLE;
 use tilefleet_operator::inspect::{self, MemberReport, NodesReport, PoolStatus, ResourceReport};
 
-use crate::operator::object_name;
+use crate::target::{self, Target};
 
 const UNKNOWN: &str = "-";
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("target").required(true))]
 pub struct Args {
-    /// Show this resource's conditions and pools, with your kubeconfig's rights
-    #[arg(long, value_name = "NAME", group = "target", value_parser = object_name)]
-    cluster: Option<String>,
-    /// Its namespace [default: the kubeconfig's]
-    #[arg(long, short, conflicts_with = "admin", value_parser = object_name)]
-    namespace: Option<String>,
-    #[arg(long, value_name = "URL", group = "target", value_parser = admin_url)]
-    #[arg(help = "Show every node, starting from this admin port; the token comes from TILEFLEET_TOKEN")]
-    admin: Option<Url>,
+    #[command(flatten)]
+    target: Target,
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
-fn admin_url(text: &str) -> Result<Url, &'static str> {
-    let url = Url::parse(text).ok().filter(|url| url.scheme() == "http");
-    url.ok_or("must be an HTTP address, such as http://127.0.0.1:9090")
-}
-
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let text = if let Some(admin) = &args.admin {
-        let token = std::env::var(TOKEN_VARIABLE).ok().filter(|token| !token.trim().is_empty());
-        let token = token.with_context(|| format!("{TOKEN_VARIABLE} must hold the cluster's token"))?;
-        let report = inspect::nodes(admin, token.trim().into()).await?;
+    let Target { cluster, namespace, admin } = args.target;
+    let text = if let Some(admin) = &admin {
+        let report = inspect::nodes(admin, target::token()?).await?;
         if args.json { serde_json::to_string_pretty(&report)? } else { nodes(&report) }
     } else {
-        let report = inspect::resource(&args.cluster.unwrap_or_default(), args.namespace.as_deref()).await?;
+        let report = inspect::resource(&cluster.unwrap_or_default(), namespace.as_deref()).await?;
         if args.json { serde_json::to_string_pretty(&report)? } else { resource(&report) }
     };
     writeln!(std::io::stdout(), "{text}").context("cannot print the status")

@@ -23,6 +23,7 @@ pub(crate) type Landed = Result<Arc<[Answer]>, Failure>;
 pub(crate) enum Purpose {
     Client(Keeping),
     Prefetch,
+    Seed,
 }
 
 /// A flight that finds its own tile already fresh brings no other, so those who joined it go again.
@@ -197,7 +198,7 @@ impl Node {
         };
         let fetched_at = clock::now();
         let prefetch = (purpose == Purpose::Prefetch).then(|| self.count_prefetch(&layer));
-        let requested = prefetch.is_none().then_some(key);
+        let requested = matches!(purpose, Purpose::Client(_)).then_some(key);
         let answers = tiles.into_iter().map(|(key, content, validator)| {
             let provenance = Provenance::new(&subject.at(key.coord()), begun_at);
             let tile = Arc::new(Tile { content, fetched_at, validator, provenance, prefetch: prefetch.clone() });

@@ -23,6 +23,7 @@ mod peers;
 mod prefetch;
 mod purges;
 mod raster;
+mod seed;
 mod source;
 mod store;
 mod tile;

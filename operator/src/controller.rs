@@ -30,6 +30,7 @@ use crate::{
     reconcile::{Failure, Memory, Platform, reconcile},
     resource::TileCacheCluster,
     steward::Steward,
+    tasks::run_tasks,
 };
 
 /// Secrets are not watched, which would take the right to list them, so a deleted one is found this late.
@@ -121,7 +122,10 @@ pub async fn operate(scope: Scope, platform: Arc<Platform>, metrics: Arc<Metrics
             });
         }
     };
+    let tended = context.clone();
+    let desks = move |key: &_| Some(tended.clusters.lock().get(key)?.steward.as_ref()?.desk.clone());
     tokio::select! {
+        () = run_tasks(&scope, resources.clone(), desks) => {}
         () = follow_pods(&context, pod_writer) => {}
         () = reconciling => {}
         () = sweeping => {}

@@ -3,14 +3,14 @@
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-use crate::resource::TileCacheCluster;
+use crate::{resource::TileCacheCluster, tasks::resource::TileCacheTask};
 
 /// Each definition's name, and its YAML document.
 ///
 /// # Panics
 /// If JSON cannot be written as YAML, which it always can.
 pub fn definitions() -> Vec<(&'static str, String)> {
-    [(TileCacheCluster::crd_name(), TileCacheCluster::crd())]
+    [(TileCacheCluster::crd_name(), TileCacheCluster::crd()), (TileCacheTask::crd_name(), TileCacheTask::crd())]
         .into_iter()
         .map(|(name, definition)| {
             let mut definition = json!(definition);

@@ -2,7 +2,7 @@
 
 use futures::{StreamExt, stream};
 use kube::{Api, Client};
-use reqwest::{StatusCode, Url};
+use reqwest::Url;
 use serde::Serialize;
 use tilefleet_core::wire::{Member, NodeStatus, PLAN_PATH, Plan, STATUS_PATH};
 
@@ -10,7 +10,7 @@ pub use crate::resource::{PoolStatus, Status};
 use crate::{
     planning::{
         Endpoint,
-        client::{AdminClient, CallError},
+        client::{AdminClient, AdminUrl, CallError},
     },
     resource::TileCacheCluster,
 };
@@ -48,11 +48,15 @@ pub async fn resource(name: &str, namespace: Option<&str>) -> Result<ResourceRep
             let (generation, status) = (found.stamp().generation, found.status.unwrap_or_default());
             return Ok(ResourceReport { name: name.into(), namespace, generation, status });
         }
-        Ok(Err(kube::Error::Api(status))) => status.message,
-        Ok(Err(error)) => error.to_string(),
+        Ok(Err(error)) => cause_of(&error),
         Err(_) => "the API server did not answer in time".into(),
     };
     Err(InspectError::Read { name: name.into(), namespace, cause })
+}
+
+/// The API server's own words, where it gave any.
+pub(crate) fn cause_of(error: &kube::Error) -> String {
+    if let kube::Error::Api(status) = error { status.message.clone() } else { error.to_string() }
 }
 
 #[derive(Serialize)]
@@ -76,26 +80,16 @@ pub struct MemberReport {
 
 /// Asks one node for its plan, and every member of that for its status.
 pub async fn nodes(admin: &Url, token: String) -> Result<NodesReport, InspectError> {
-    let failure =
-        |error: CallError| InspectError::Node(format!("the node at {} {error}", admin.origin().ascii_serialization()));
-    let url = |path: &str| {
-        let mut url = admin.clone();
-        url.set_path(&format!("{}{path}", admin.path().trim_end_matches('/')));
-        url
-    };
+    let admin = AdminUrl(admin.clone());
+    let failure = |error: CallError| InspectError::Node(admin.explain(&error));
     let client = AdminClient::new(token).map_err(|error| failure(error.into()))?;
-    let asked: NodeStatus = client.get(url(STATUS_PATH)).await.map_err(|error| match error {
-        CallError::Status(StatusCode::NOT_FOUND) => {
-            InspectError::Node(format!("{}; is that its admin port?", failure(error)))
-        }
-        other => failure(other),
-    })?;
+    let asked: NodeStatus = client.get(admin.at(STATUS_PATH)).await.map_err(failure)?;
     if asked.plan_version == 0 {
         let (name, pool) = (asked.name.clone(), asked.pool.clone());
         let alone = MemberReport { name, pool, spc: None, status: Some(asked), error: None };
         return Ok(NodesReport { plan_version: 0, replicated_tiles: 0, members: vec![alone] });
     }
-    let plan: Plan = client.get(url(PLAN_PATH)).await.map_err(failure)?;
+    let plan: Plan = client.get(admin.at(PLAN_PATH)).await.map_err(failure)?;
     let report = async |Member { name, pool, address, spc, .. }| {
         let node = Endpoint { name, pool, address };
         // Through a forwarded port, only the node that was asked can be reached, and not at its own address.

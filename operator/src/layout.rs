@@ -14,6 +14,7 @@ pub const DISK_VOLUME: &str = "tilefleet-disk";
 pub const DISK_FOLDER: &str = "/var/lib/tilefleet";
 pub const SETTINGS_FOLDER: &str = "/etc/tilefleet";
 pub const SETTINGS_KEY: &str = "settings.json";
+pub const PURGES_KEY: &str = "purges.json";
 
 /// Variables that the operator sets in the cache container, beside the token.
 pub const POD_NAME_VARIABLE: &str = "TILEFLEET_POD_NAME";
@@ -34,6 +35,10 @@ pub fn peers_service(cluster: &str) -> String {
 
 pub fn config_map(cluster: &str) -> String {
     format!("{cluster}-cache-settings")
+}
+
+pub fn purges(cluster: &str) -> String {
+    format!("{cluster}-cache-purges")
 }
 
 pub fn secret(cluster: &str) -> String {

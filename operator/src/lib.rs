@@ -18,6 +18,7 @@ mod reconcile;
 mod resource;
 mod status;
 mod steward;
+pub mod tasks;
 #[cfg(test)]
 mod testing;
 mod validate;

@@ -21,6 +21,7 @@ use crate::{
     reconcile::Outcome,
     resource::TileCacheCluster,
     status::{Facts, Writer, is_ready, pools},
+    tasks::Desk,
 };
 
 /// Changes that come this close together make one plan.
@@ -30,6 +31,7 @@ const DEBOUNCE: Duration = Duration::from_millis(100);
 pub struct Steward {
     outcomes: watch::Sender<Arc<Outcome>>,
     pod_changes: Arc<Notify>,
+    pub desk: Arc<Desk>,
     _task: AbortOnDropHandle<()>,
 }
 
@@ -44,8 +46,10 @@ impl Steward {
         let (outcomes, receiver) = watch::channel(Arc::new(outcome));
         let pod_changes = Arc::new(Notify::new());
         let span = info_span!(parent: None, "cluster", namespace = resource.namespace(), name = resource.name_any());
-        let task = tokio::spawn(run(client, resource, pods, metrics, receiver, pod_changes.clone()).instrument(span));
-        Self { outcomes, pod_changes, _task: AbortOnDropHandle::new(task) }
+        let desk = Arc::new(Desk::new(client.clone(), &resource));
+        let work = run(client, resource, pods, metrics, desk.clone(), receiver, pod_changes.clone());
+        let task = tokio::spawn(work.instrument(span));
+        Self { outcomes, pod_changes, desk, _task: AbortOnDropHandle::new(task) }
     }
 
     pub fn report(&self, outcome: Outcome) {
@@ -67,6 +71,7 @@ async fn run(
     resource: Arc<TileCacheCluster>,
     pods: Store<Pod>,
     metrics: Arc<ClusterMetrics>,
+    desk: Arc<Desk>,
     mut outcomes: watch::Receiver<Arc<Outcome>>,
     pod_changes: Arc<Notify>,
 ) {
@@ -75,6 +80,8 @@ async fn run(
     let mut writer = Writer::new(client, resource.clone());
     let mut plans_counted = 0;
     let (publisher, mut summaries) = watch::channel(Summary::default());
+    let upkeep = desk.clone().keep_up(summaries.clone());
+    let _upkeep = AbortOnDropHandle::new(tokio::spawn(upkeep.in_current_span()));
     let mut planning: Option<Planning> = None;
     loop {
         let outcome = outcomes.borrow_and_update().clone();
@@ -86,6 +93,7 @@ async fn run(
         // If the Secret is gone while the spec is broken, the nodes still have the old token.
         let token = outcome.running.token.clone().or_else(|| Some(planning.as_ref()?.token.clone()));
         if let (Some(settings), Some(token)) = (outcome.running.settings.clone(), token) {
+            desk.follow(&settings, &token, &pods);
             let target = Target { settings, nodes: pools.iter().flat_map(|pool| pool.members.clone()).collect() };
             match planning.as_ref().filter(|planning| planning.token == token && !planning.task.is_finished()) {
                 Some(planning) => planning.aim(target),

@@ -32,7 +32,7 @@ fn all_succeed(replies: &[Reply]) -> bool {
 
 /// No rate is checked between two arrivals, since a slow machine can hold the first one up.
 #[tokio::test]
-async fn five_a_second_over_three_nodes_with_prefetching_and_a_pause() {
+async fn five_a_second_over_three_nodes_with_seeding_prefetching_and_a_pause() {
     let source = Source::start().await;
     let arrivals = Arc::new(Mutex::new(Vec::new()));
     let log = arrivals.clone();
@@ -57,6 +57,8 @@ async fn five_a_second_over_three_nodes_with_prefetching_and_a_pause() {
     assert!(all_succeed(&others));
     assert_eq!(served.metric("tilefleet_source_pauses_total").await, 1);
 
+    let _seeding = Process::spawn(served.task("seed --zoom 9"));
+    eventually("seeding begins", async || source.seen().iter().any(|seen| seen.target.starts_with("/9/"))).await;
     assert!(all_succeed(&burst(&served, "map", 11, 4).await));
     eventually("prefetching begins", async || served.metric("tilefleet_prefetches_total").await > 0).await;
     let held = served.metric("tilefleet_held_requests_total").await;
@@ -70,7 +72,7 @@ async fn five_a_second_over_three_nodes_with_prefetching_and_a_pause() {
     let seen = source.seen();
     let is_client = |seen: &&Seen| seen.target.starts_with("/12/");
     let ahead = seen[before..].iter().rev().skip_while(|seen| !is_client(seen)).filter(|seen| !is_client(seen));
-    assert!(ahead.count() <= 3, "only prefetches that already had a turn may go before a client");
+    assert!(ahead.count() <= 3, "only background fetches that already had a turn may go before a client");
 
     let arrivals = arrivals.lock().unwrap();
     for (index, at) in (0..).zip(&arrivals[1..]) {

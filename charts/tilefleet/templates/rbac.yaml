@@ -21,7 +21,10 @@ rules:
     resources: [tilecacheclusters]
     verbs: [list, watch]
   - apiGroups: [tilefleet.dev]
-    resources: [tilecacheclusters/status]
+    resources: [tilecachetasks]
+    verbs: [get, list, watch, delete]
+  - apiGroups: [tilefleet.dev]
+    resources: [tilecacheclusters/status, tilecachetasks/status]
     verbs: [patch]
   # For blockOwnerDeletion in owner references. The operator sets no finalizers.
   - apiGroups: [tilefleet.dev]

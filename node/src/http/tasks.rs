@@ -12,6 +12,7 @@ use axum::{
 };
 use tilefleet_core::{
     purge::Position,
+    task::SEED_PATH,
     wire::{self, PURGES_PATH},
 };
 
@@ -19,12 +20,14 @@ use super::{
     admin::{json, malformed, off_thread},
     reply,
 };
-use crate::node::Node;
+use crate::{node::Node, seed::SHARE_PATH};
 
 pub(super) fn routes() -> Router<Arc<Node>> {
     Router::new()
         .route(PURGES_PATH, post(purge).put(take_excerpt))
         .route(&format!("{PURGES_PATH}/{{log}}/{{number}}"), get(excerpt))
+        .route(SEED_PATH, post(seed))
+        .route(SHARE_PATH, post(seed_share))
 }
 
 async fn purge(State(node): State<Arc<Node>>, body: Bytes) -> Response {
@@ -56,4 +59,14 @@ async fn take_excerpt(State(node): State<Arc<Node>>, body: Bytes) -> Response {
 
 async fn excerpt(State(node): State<Arc<Node>>, Path((log, number)): Path<(u32, u32)>) -> Response {
     off_thread(move || json(wire::encode(&node.store.purges.log().since(Position { log, number })))).await
+}
+
+async fn seed(State(node): State<Arc<Node>>, body: Bytes) -> Result<Response, Response> {
+    let order = wire::decode(&body).map_err(|error| malformed(&error))?;
+    Ok(json(wire::encode(&node.seed(&order).await)))
+}
+
+async fn seed_share(State(node): State<Arc<Node>>, body: Bytes) -> Result<Response, Response> {
+    let order = wire::decode(&body).map_err(|error| malformed(&error))?;
+    Ok(json(wire::encode(&node.seed_share(&order).await)))
 }

@@ -50,8 +50,7 @@ impl BackOff {
             *self = Self::default();
         }
         if !is_urgent {
-            let is_failing = self.failures >= FAILURES_FOR_BACKGROUND && now < self.last_failure + LONGEST_WAIT;
-            return if is_failing || self.wait.is_some() { Err(SourceError::GaveWay) } else { Ok(()) };
+            return if self.holds_back_background(now) { Err(SourceError::GaveWay) } else { Ok(()) };
         }
         let Some((since, length)) = self.wait else { return Ok(()) };
         if !self.is_general && self.failed_areas.len() < FAILED_AREAS && !self.failed_areas.contains(&area(tile)) {
@@ -64,6 +63,10 @@ impl BackOff {
         }
         self.wait = Some((now, (2 * length).min(LONGEST_WAIT)));
         Ok(())
+    }
+
+    pub fn holds_back_background(&self, now: Millis) -> bool {
+        (self.failures >= FAILURES_FOR_BACKGROUND && now < self.last_failure + LONGEST_WAIT) || self.wait.is_some()
     }
 
     /// Whether the last fetches timed out, and lately enough that one begun since may still be waiting.

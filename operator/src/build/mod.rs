@@ -35,6 +35,8 @@ pub struct NodeImage {
 pub struct Objects {
     pub secret: Secret,
     pub config_map: ConfigMap,
+    /// It is only ever created: purges write to it from then on.
+    pub purge_log: ConfigMap,
     pub services: [Service; 2],
     pub budget: PodDisruptionBudget,
     /// In the order of the spec's pools.
@@ -46,6 +48,7 @@ pub struct Blueprint<'a> {
     pub resource: &'a TileCacheCluster,
     pub cluster: &'a Cluster,
     pub token: &'a Token,
+    pub empty_log: &'a str,
     pub image: &'a NodeImage,
     pub budget_api: BudgetApi,
 }
@@ -55,6 +58,7 @@ impl Blueprint<'_> {
         Ok(Objects {
             secret: secret::build(self),
             config_map: config_map::build(self),
+            purge_log: config_map::empty_purge_log(self),
             services: [service::peers(self), service::tiles(self)],
             budget: budget::build(self),
             stateful_sets: (0..self.cluster.settings.pools.len())

@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 use k8s_openapi::{
     DeepMerge,
     api::core::v1::{
-        Capabilities, ConfigMapVolumeSource, Container, ContainerPort, EnvVar, EnvVarSource, HTTPGetAction,
-        ObjectFieldSelector, PodSecurityContext, PodSpec, PodTemplateSpec, Probe, SeccompProfile, SecurityContext,
-        TopologySpreadConstraint, Volume, VolumeMount,
+        Capabilities, ConfigMapProjection, Container, ContainerPort, EnvVar, EnvVarSource, HTTPGetAction,
+        ObjectFieldSelector, PodSecurityContext, PodSpec, PodTemplateSpec, Probe, ProjectedVolumeSource,
+        SeccompProfile, SecurityContext, TopologySpreadConstraint, Volume, VolumeMount, VolumeProjection,
     },
     apimachinery::pkg::{api::resource::Quantity, apis::meta::v1::LabelSelector, util::intstr::IntOrString},
 };
@@ -21,7 +21,8 @@ use super::{Blueprint, disk::Disk, secret, text_map};
 use crate::{
     layout::{
         self, ADMIN_PORT, ADMIN_PORT_NAME, CACHE_CONTAINER, CLUSTER_LABEL, ENTRY_LABEL, POD_IP_VARIABLE,
-        POD_NAME_VARIABLE, POOL_LABEL, SETTINGS_FOLDER, SETTINGS_KEY, TILE_PORT, TILE_PORT_NAME, VOLUME_PREFIX,
+        POD_NAME_VARIABLE, POOL_LABEL, PURGES_KEY, SETTINGS_FOLDER, SETTINGS_KEY, TILE_PORT, TILE_PORT_NAME,
+        VOLUME_PREFIX,
     },
     validate::amount,
 };
@@ -55,9 +56,13 @@ pub fn template(blueprint: &Blueprint, pool_index: usize) -> Result<PodTemplateS
         disk.mount(pod, &mut cache);
     }
     pod.containers.insert(given.unwrap_or(pod.containers.len()), cache);
+    let files = [layout::config_map(&cluster.name), layout::purges(&cluster.name)].map(|name| VolumeProjection {
+        config_map: Some(ConfigMapProjection { name, ..ConfigMapProjection::default() }),
+        ..VolumeProjection::default()
+    });
     pod.volumes.get_or_insert_default().push(Volume {
         name: settings_volume(),
-        config_map: Some(ConfigMapVolumeSource { name: layout::config_map(&cluster.name), ..Default::default() }),
+        projected: Some(ProjectedVolumeSource { sources: Some(files.into()), default_mode: None }),
         ..Volume::default()
     });
     pod.containers.iter_mut().chain(pod.init_containers.iter_mut().flatten()).for_each(fill_container);
@@ -119,6 +124,7 @@ fn cache_container(blueprint: &Blueprint, pool: &Pool) -> Result<Container, Faul
             format!("--pool={}", pool.name),
             format!("--capacity={}", pool.capacity),
             format!("--settings={SETTINGS_FOLDER}/{SETTINGS_KEY}"),
+            format!("--purges={SETTINGS_FOLDER}/{PURGES_KEY}"),
             format!("--peers={}:{ADMIN_PORT}", layout::peers_service(&blueprint.cluster.name)),
             format!("--advertise=$({POD_IP_VARIABLE})"),
         ]),

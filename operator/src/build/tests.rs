@@ -17,6 +17,7 @@ fn resource(spec: &Value, generation: i64) -> TileCacheCluster {
 
 fn build(spec: &Value, generation: i64) -> Objects {
     let blueprint = Blueprint {
+        empty_log: "{}",
         resource: &resource(spec, generation),
         cluster: &validate("maps", spec).unwrap(),
         token: &Token { value: "hush".into(), id: "first".into() },
@@ -50,10 +51,14 @@ fn what_a_plan_carries_does_not_touch_the_pods() {
 
 #[test]
 fn the_resource_owns_every_object_and_only_the_secret_holds_the_token() {
-    let (owner, Objects { secret, config_map, services, budget, stateful_sets }) =
+    let (owner, Objects { secret, config_map, purge_log, services, budget, stateful_sets }) =
         (resource(&spec(), 1), build(&spec(), 1));
     assert!(controls(&owner, &secret) && controls(&owner, &config_map) && controls(&owner, &stateful_sets[0]));
-    assert!(controls(&owner, &budget) && services.iter().all(|service| controls(&owner, service)));
+    assert!(
+        controls(&owner, &purge_log)
+            && controls(&owner, &budget)
+            && services.iter().all(|service| controls(&owner, service))
+    );
     assert_eq!(Token::read(&secret).unwrap().value, "hush");
     assert!(!json!([config_map, services, stateful_sets]).to_string().contains("hush"));
 }

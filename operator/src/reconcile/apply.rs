@@ -56,6 +56,7 @@ pub async fn apply(
     memory: &mut Memory,
 ) -> Result<bool, Failure> {
     let secret = if is_token_new { Some(Object::find(client, resource, &objects.secret).await?) } else { None };
+    let purge_log = Some(Object::find(client, resource, &objects.purge_log).await?).filter(|log| log.live.is_none());
     // Settings go before the pools, so that a new pod never starts from the old ones.
     let mut wanted = vec![Object::find(client, resource, &objects.config_map).await?];
     for service in &objects.services {
@@ -78,8 +79,8 @@ pub async fn apply(
         object.expand_claims(client, objects, true).await?;
         object.try_out().await?;
     }
-    if let Some(secret) = &secret {
-        secret.create().await?;
+    for object in secret.iter().chain(&purge_log) {
+        object.create().await?;
     }
     for object in &mut wanted {
         object.expand_claims(client, objects, false).await?;

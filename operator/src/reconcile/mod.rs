@@ -18,6 +18,7 @@ use crate::{
     build::{Blueprint, BudgetApi, NodeImage, Token, settings_in},
     layout::{self, CLUSTER_LABEL, POOL_LABEL},
     resource::{TileCacheCluster, controls},
+    tasks::empty_log_text,
     validate,
 };
 
@@ -81,7 +82,8 @@ async fn converge(
     let cluster = validate(&resource.name_any(), &resource.spec.0).map_err(Failure::Invalid)?;
     let token = running.token.clone().unwrap_or_else(Token::generate);
     let (image, budget_api) = (&platform.image, platform.budget_api);
-    let blueprint = Blueprint { resource, cluster: &cluster, token: &token, image, budget_api };
+    let blueprint =
+        Blueprint { resource, cluster: &cluster, token: &token, empty_log: &empty_log_text(), image, budget_api };
     let mut objects = blueprint.build().map_err(Failure::Invalid)?;
     for (set, pool) in objects.stateful_sets.iter_mut().zip(&cluster.settings.pools) {
         // The autoscaler owns the count, but for the first.

@@ -19,7 +19,7 @@ use crate::{
 };
 
 const READY: &str = "Ready";
-const APPLIED: &str = "Applied";
+pub const APPLIED: &str = "Applied";
 const DEGRADED: &str = "Degraded";
 const MAX_MESSAGE_BYTES: usize = 8192;
 
@@ -161,7 +161,7 @@ fn join(lines: &[String]) -> String {
     if lines.len() > MOST { format!("{listed}; and {} more", lines.len() - MOST) } else { listed }
 }
 
-fn shorten(mut text: String, most_bytes: usize) -> String {
+pub fn shorten(mut text: String, most_bytes: usize) -> String {
     if text.len() > most_bytes {
         text.truncate(text.floor_char_boundary(most_bytes - 3));
         text.push_str("...");

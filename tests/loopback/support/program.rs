@@ -142,6 +142,22 @@ impl Served {
         futures::future::join_all(self.nodes.iter().map(|node| node.metric(series))).await.iter().sum()
     }
 
+    /// `tilefleet purge` or `seed` for the layer `map`. The line is split at spaces.
+    pub fn task(&self, line: &str) -> Command {
+        let mut command = tilefleet(&line.split(' ').collect::<Vec<_>>());
+        command.args(["--layer", "map", "--admin", &self.nodes[0].admin]);
+        command
+    }
+
+    /// What a task that must succeed prints.
+    pub async fn run_task(&self, line: &str, input: &[u8]) -> String {
+        let mut child = self.task(line).spawn().unwrap();
+        child.stdin.take().unwrap().write_all(input).await.unwrap();
+        let output = child.wait_with_output().await.unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    }
+
     pub async fn stored_tiles(&self) -> u64 {
         futures::future::join_all(self.nodes.iter().map(Node::status)).await.iter().map(|status| status.tiles).sum()
     }

@@ -70,6 +70,11 @@ impl Source {
         self.state.lock().unwrap().answer = Box::new(move |seen| answer(seen).into_response());
     }
 
+    /// From now on, answers each request with `png(edition + target)`.
+    pub fn draw(&self, edition: &'static str) {
+        self.answer_with(move |seen| png(&format!("{edition}{}", seen.target)));
+    }
+
     pub fn delay(&self, delay: Duration) {
         self.state.lock().unwrap().delay = delay;
     }

@@ -1,0 +1,125 @@
+//! Drives a seed: orders its blocks from the nodes, tries again what was left, and knows where to resume.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    time::Duration,
+};
+
+use futures::{StreamExt, stream::FuturesUnordered};
+use parking_lot::Mutex;
+use tilefleet_core::task::{Seed, SeedOrder, SeedReport, Setback, Tally};
+use tokio::time::{Instant, sleep};
+
+use super::{TaskError, seed_summary};
+
+/// Orders under way. There are twice as many as the nodes can work on, since homes fall unevenly.
+const MAX_LANES: usize = 256;
+/// How many blocks may be finished beyond one that is not.
+const MAX_LEAD: usize = 1 << 16;
+/// A tile is given up after this many bad answers.
+const MAX_ATTEMPTS: u8 = 3;
+/// The seed is given up when all has failed for this long: before its first tile, and after.
+const PATIENCE: [Duration; 2] = [Duration::from_secs(20), Duration::from_mins(5)];
+const FIRST_PAUSE: Duration = Duration::from_millis(500);
+const LONGEST_PAUSE: Duration = Duration::from_secs(4);
+
+/// Where orders go.
+pub(super) trait Nodes {
+    fn count(&self) -> usize;
+
+    /// The error is for a person.
+    fn order(&self, order: &SeedOrder) -> impl Future<Output = Result<SeedReport, String>> + Send;
+}
+
+/// The present run of failures.
+struct Health {
+    has_begun: bool,
+    failing_since: Option<Instant>,
+    cause: String,
+}
+
+/// Goes on from `tally`. `show` is given the tally of the blocks before the first unfinished one, which is
+/// where a later run resumes, and the cause while all is failing.
+pub(super) async fn drive(
+    seed: Seed,
+    mut tally: Tally,
+    nodes: &(impl Nodes + Sync),
+    mut show: impl FnMut(Tally, Option<&str>),
+) -> Result<Tally, TaskError> {
+    let health = Mutex::new(Health { has_begun: tally.done() > 0, failing_since: None, cause: String::new() });
+    let (concurrency, mut orders) = (usize::from(seed.concurrency()), (0usize..).zip(seed.orders(tally.done())));
+    let (mut under_way, mut finished, mut next) = (FuturesUnordered::new(), BTreeMap::new(), 0);
+    loop {
+        while under_way.len() < (2 * concurrency * nodes.count().max(1)).min(MAX_LANES)
+            && finished.len() < MAX_LEAD
+            && let Some((index, order)) = orders.next()
+        {
+            let health = &health;
+            under_way.push(async move { (index, fill(order, nodes, health).await) });
+        }
+        tokio::select! {
+            done = under_way.next() => match done {
+                Some((index, block)) => drop(finished.insert(index, block)),
+                None => break,
+            },
+            () = sleep(Duration::from_secs(1)) => {}
+        }
+        while let Some(block) = finished.remove(&next) {
+            tally.add(block);
+            next += 1;
+        }
+        let health = health.lock();
+        let failing_for = health.failing_since.map_or(Duration::ZERO, |since| since.elapsed());
+        show(tally, (failing_for > LONGEST_PAUSE).then_some(&health.cause));
+        if failing_for > PATIENCE[usize::from(health.has_begun)] {
+            let (seconds, cause) = (failing_for.as_secs(), &health.cause);
+            return Err(TaskError(format!("no tile could be fetched for {seconds} s: {cause}")));
+        }
+    }
+    match tally.failed {
+        0 => Ok(tally),
+        _ if health.lock().cause.is_empty() => Err(TaskError(seed_summary(tally))),
+        _ => Err(TaskError(format!("{}. The last fault: {}", seed_summary(tally), health.lock().cause))),
+    }
+}
+
+async fn fill(mut order: SeedOrder, nodes: &impl Nodes, health: &Mutex<Health>) -> Tally {
+    let (mut tally, mut attempts, mut pause) = (Tally::default(), HashMap::new(), FIRST_PAUSE);
+    loop {
+        let report = nodes.order(&order).await.unwrap_or_else(|cause| {
+            let mut report = SeedReport::default();
+            report.leave(order.tiles.iter().copied(), Setback::Outage, cause);
+            report
+        });
+        health.lock().note(&report);
+        tally.add(report.tally);
+        order.tiles.clear();
+        for (coord, setback) in report.left {
+            let count = attempts.entry(coord).or_insert(0);
+            *count += u8::from(setback == Setback::BadAnswer);
+            if *count < MAX_ATTEMPTS {
+                order.tiles.push(coord);
+            } else {
+                tally.failed += 1;
+            }
+        }
+        if order.tiles.is_empty() {
+            return tally;
+        }
+        sleep(pause).await;
+        pause = if report.tally.done() > 0 { FIRST_PAUSE } else { LONGEST_PAUSE.min(2 * pause) };
+    }
+}
+
+impl Health {
+    fn note(&mut self, report: &SeedReport) {
+        if let Some(cause) = &report.cause {
+            self.cause.clone_from(cause);
+        }
+        if report.tally.done() > 0 {
+            (self.has_begun, self.failing_since) = (true, None);
+        } else if report.left.iter().any(|(_, setback)| *setback != Setback::NoTurn) {
+            self.failing_since.get_or_insert_with(Instant::now);
+        }
+    }
+}

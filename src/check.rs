@@ -12,11 +12,15 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    for cluster in manifest_file::load(&args.file)? {
+    let manifest = manifest_file::load(&args.file)?;
+    for cluster in manifest.clusters {
         let layers: Vec<_> = cluster.settings.layers.iter().map(|layer| layer.name.as_str()).collect();
         let pools: Vec<_> = cluster.settings.pools.iter().map(|pool| pool.name.as_str()).collect();
         let (name, layers, pools) = (&cluster.name, layers.join(", "), pools.join(", "));
         writeln!(std::io::stdout(), "{name} is valid (layers: {layers}; pools: {pools})")?;
+    }
+    for name in manifest.tasks {
+        writeln!(std::io::stdout(), "{name} is a valid task")?;
     }
     Ok(())
 }

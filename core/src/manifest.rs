@@ -1,11 +1,14 @@
-//! Finds the `TileCacheCluster`s in a YAML or JSON file, however it was saved.
+//! Finds our resources in a YAML or JSON file, however it was saved.
 
 use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use serde_json::Value;
 
-use crate::spec::{Cluster, Faults, fault::printable};
+use crate::{
+    spec::{Faults, fault::printable},
+    task,
+};
 
 pub const API_VERSION: &str = "tilefleet.dev/v1alpha1";
 pub const KIND: &str = "TileCacheCluster";
@@ -24,7 +27,7 @@ pub enum ManifestError {
     NoCluster,
 }
 
-/// A `TileCacheCluster` as it was written, valid or not.
+/// A cluster or a task as it was written, valid or not.
 #[derive(Clone, Debug)]
 pub struct Document(Value);
 
@@ -102,17 +105,26 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, ManifestError> {
 impl Document {
     /// `metadata.name`, fit to print.
     pub fn name(&self) -> String {
-        printable(self.0["metadata"]["name"].as_str().unwrap_or_default())
+        printable(self.given_name().unwrap_or_default())
+    }
+
+    pub fn is_task(&self) -> bool {
+        self.0["kind"].as_str().is_some_and(|kind| kind.eq_ignore_ascii_case(task::KIND))
+    }
+
+    fn given_name(&self) -> Option<&str> {
+        let metadata = &self.0["metadata"];
+        metadata["name"].as_str().or(metadata["generateName"].as_str().filter(|_| self.is_task()))
     }
 
     pub fn spec(&self) -> &Value {
         &self.0["spec"]
     }
 
-    /// Checks the envelope, and the name and the spec with `validate_spec`, such as [`Cluster::validate`].
-    pub fn validate(&self, validate_spec: fn(&str, &Value) -> Result<Cluster, Faults>) -> Result<Cluster, Faults> {
+    /// Checks the envelope, and the name and the spec with `validate_spec`.
+    pub fn validate<T>(&self, validate_spec: impl Fn(&str, &Value) -> Result<T, Faults>) -> Result<T, Faults> {
         let mut faults = Faults::default();
-        for (field, wanted) in [("apiVersion", API_VERSION), ("kind", KIND)] {
+        for (field, wanted) in [("apiVersion", API_VERSION), ("kind", if self.is_task() { task::KIND } else { KIND })] {
             if self.0[field] != wanted {
                 faults.add(field, format!("must be {wanted}"));
             }
@@ -123,14 +135,14 @@ impl Document {
                 faults.add(printable(field), format!("unknown field; known are {}", known.join(", ")));
             }
         }
-        let name = self.0["metadata"]["name"].as_str();
+        let name = self.given_name();
         for (field, is_missing) in [("metadata.name", name.is_none()), ("spec", self.spec().is_null())] {
             if is_missing {
                 faults.add(field, "is required");
             }
         }
         match validate_spec(name.unwrap_or_default(), self.spec()) {
-            Ok(cluster) if faults.is_empty() => return Ok(cluster),
+            Ok(valid) if faults.is_empty() => return Ok(valid),
             Ok(_) => {}
             Err(more) => more.iter().for_each(|fault| faults.add(&fault.field, &fault.cause)),
         }

@@ -15,6 +15,7 @@ import helm_python
 ROOT = Path(__file__).resolve().parents[2]
 CHART = ROOT / "charts/tilefleet"
 CRD = "crd/tilecacheclusters.tilefleet.dev"
+CRDS = f"{CRD} crd/tilecachetasks.tilefleet.dev"
 IMAGE_TAG = "chart-test"
 
 Object = dict[str, Any]
@@ -59,7 +60,7 @@ def turn_on_the_lab() -> Iterator[None]:
     """Packs the program's image, and afterwards takes the release and the CRD away."""
     assert not kubectl(f"get {CRD} --ignore-not-found"), (
         "the lab has Tilefleet's CRD, and these tests would delete it; "
-        f"if an interrupted run left it: helm uninstall tilefleet; kubectl delete {CRD}"
+        f"if an interrupted run left it: helm uninstall tilefleet; kubectl delete {CRDS}"
     )
     run(ROOT / "tests/k8s-lab/k8s-lab", "image", f"tilefleet:{IMAGE_TAG}", os.environ["TILEFLEET"])
     try:
@@ -67,7 +68,7 @@ def turn_on_the_lab() -> Iterator[None]:
     finally:
         if kubectl("get secrets -l owner=helm,name=tilefleet -o name"):
             helm("uninstall", "tilefleet", "--wait")
-        kubectl(f"delete {CRD} --ignore-not-found")
+        kubectl(f"delete {CRDS} --ignore-not-found")
 
 
 def until_none(missing: Callable[[], list[str]], seconds: float = 120) -> None:

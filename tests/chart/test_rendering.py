@@ -11,7 +11,7 @@ from release import CHART, ROOT, Failed, Object, helm, parse, render, run
 
 EVERY_OPTION = parse(Path(__file__).with_name("every-option.yaml").read_text())[0]
 # Kubernetes has no schema for these.
-CUSTOM_KINDS = {"PodMonitor", "PrometheusRule", "ScaledObject", "TileCacheCluster"}
+CUSTOM_KINDS = {"PodMonitor", "PrometheusRule", "ScaledObject", "TileCacheCluster", "TileCacheTask"}
 
 BAD_VALUES: list[tuple[Object, str]] = [
     ({"replicas": 2}, "replicas"),
@@ -104,6 +104,6 @@ class Rendering(unittest.TestCase):
     def test_the_examples_are_valid(self) -> None:
         examples = sorted((ROOT / "examples").glob("*.yaml"))
         self.assert_valid_on_current_kubernetes([found for path in examples for found in parse(path.read_text())])
-        for path in examples:
+        for path in (path for path in examples if "apiVersion: tilefleet.dev" in path.read_text()):
             with self.subTest(path.name):
                 run(os.environ["TILEFLEET"], "check", "-f", path)

@@ -1,6 +1,6 @@
 //! The chart.
 
-use crate::support::{CRD, Cache, Release, assert_restricted, assert_valid_on_current_kubernetes, helm, kubectl};
+use crate::support::{CRDS, Cache, Release, assert_restricted, assert_valid_on_current_kubernetes, helm, kubectl};
 
 #[test]
 #[ignore = "needs a Kubernetes cluster"]
@@ -24,13 +24,15 @@ fn the_chart_installs_with_or_after_the_crd() {
         assert!(answer.ends_with("no\n"), "{answer}");
     }
     let namespace = Cache::new(&release);
-    namespace.kubectl("create --dry-run=server -f examples/cluster.yaml -f examples/sidecar.yaml").unwrap();
+    namespace
+        .kubectl("create --dry-run=server -f examples/cluster.yaml -f examples/sidecar.yaml -f examples/tasks.yaml")
+        .unwrap();
     drop(namespace);
     helm("uninstall tilefleet --wait").unwrap();
-    kubectl(&format!("delete {CRD}")).unwrap();
+    kubectl(&format!("delete {CRDS}")).unwrap();
 
     release.install();
     helm("upgrade tilefleet charts/tilefleet --wait").unwrap();
     helm("uninstall tilefleet --wait").unwrap();
-    kubectl(&format!("get {CRD}")).expect("an uninstall keeps the CRD, and so the caches");
+    kubectl(&format!("get {CRDS}")).expect("an uninstall keeps the CRDs, and so the caches");
 }

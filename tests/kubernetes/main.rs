@@ -10,3 +10,4 @@ mod outage;
 mod scaling;
 mod serving;
 mod support;
+mod tasks;

@@ -103,7 +103,7 @@ fn objects_suit_a_current_restricted_cluster(cache: &Cache) {
         assert_eq!(pod["spec"]["automountServiceAccountToken"], false);
     }
     let mut objects = cache.list("statefulsets,services,configmaps,secrets,poddisruptionbudgets");
-    assert_eq!(objects.len(), 7);
+    assert_eq!(objects.len(), 8);
     let mut documents = Vec::new();
     for object in &mut objects {
         // These are the API server's, not the operator's.

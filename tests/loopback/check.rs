@@ -147,7 +147,7 @@ async fn a_file_that_is_no_manifest_gets_its_cause() {
 async fn every_example_cluster_is_valid() {
     let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/examples")).unwrap();
     let texts = files.filter_map(|file| std::fs::read_to_string(file.unwrap().path()).ok());
-    let clusters: Vec<_> = texts.filter(|text| text.contains("\nkind: TileCacheCluster")).collect();
+    let clusters: Vec<_> = texts.filter(|text| text.contains("\nkind: TileCache")).collect();
     assert!(!clusters.is_empty());
     for text in clusters {
         let output = run(&CHECK, text.as_bytes()).await;
@@ -162,4 +162,18 @@ async fn many_layers_may_share_one_anchor() {
         edited("- name: streets", "- &first\n      name: streets").replace("  pools:", &(more.concat() + "  pools:"));
     let output = run(&CHECK, manifest.as_bytes()).await;
     assert!(output.status.success(), "{output:?}");
+}
+
+#[tokio::test]
+async fn a_task_is_checked_against_the_cluster_beside_it_and_is_no_cluster_to_serve() {
+    let task = |layer: &str| {
+        let spec = format!("{{cluster: maps, action: Purge, layer: {layer}}}");
+        format!(
+            "apiVersion: tilefleet.dev/v1alpha1\nkind: TileCacheTask\nmetadata: {{generateName: t-}}\nspec: {spec}\n"
+        )
+    };
+    assert!(run(&CHECK, format!("{MANIFEST}---\n{}", task("streets")).as_bytes()).await.status.success());
+    let complaint = refusal(&CHECK, format!("{}---\n{MANIFEST}", task("street")).as_bytes()).await;
+    assert!(complaint.contains("t-: spec.layer: there is no street; did you mean streets?"), "{complaint}");
+    assert!(refusal(&["serve", "-f", "-"], task("streets").as_bytes()).await.contains("holds 0 clusters"));
 }

@@ -15,7 +15,7 @@ use std::{
 pub use self::{
     cache::{Cache, layer, manifest, tiles},
     load::{WarmSet, manifest_with_source},
-    release::{CRD, Release, helm},
+    release::{CRDS, Release, helm},
 };
 
 /// Far more than anything takes, so that a busy machine fails no test.
@@ -90,6 +90,6 @@ pub fn assert_restricted(pod: &serde_json::Value) {
     }
 }
 
-fn variable(name: &str) -> String {
+pub fn variable(name: &str) -> String {
     std::env::var(name).unwrap_or_else(|_| panic!("{name} must name an image; see docs/kubernetes.md"))
 }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::{kubectl, run, until, variable};
 
-pub const CRD: &str = "crd/tilecacheclusters.tilefleet.dev";
+pub const CRDS: &str = "crd/tilecacheclusters.tilefleet.dev crd/tilecachetasks.tilefleet.dev";
 /// One of its own would take most of a minute to delete, between every two tests.
 const NAMESPACE: &str = "default";
 const OPERATOR: &str = "deployment/tilefleet-operator";
@@ -43,9 +43,9 @@ impl Release {
         let mut users = USERS.lock().unwrap_or_else(PoisonError::into_inner);
         if *users == 0 {
             assert!(
-                kubectl(&format!("get {CRD} --ignore-not-found")).unwrap().is_empty(),
-                "this cluster has Tilefleet's CRD, and these tests would delete it; use another cluster, or if an \
-                 interrupted run left it: helm uninstall tilefleet -n {NAMESPACE}; kubectl delete {CRD}"
+                kubectl(&format!("get {CRDS} --ignore-not-found")).unwrap().is_empty(),
+                "this cluster has Tilefleet's CRDs, and these tests would delete it; use another cluster, or if an \
+                 interrupted run left it: helm uninstall tilefleet -n {NAMESPACE}; kubectl delete {CRDS}"
             );
         }
         *users += 1;
@@ -137,7 +137,7 @@ impl Drop for Release {
         *users -= 1;
         if *users == 0 {
             let _ = helm("uninstall tilefleet --wait");
-            let _ = kubectl(&format!("delete {CRD}"));
+            let _ = kubectl(&format!("delete {CRDS}"));
             let leases = kubectl(&format!("get leases -n {NAMESPACE} -o name")).unwrap_or_default();
             for lease in leases.lines().filter(|lease| lease.contains("/tilefleet-operator")) {
                 let _ = kubectl(&format!("delete -n {NAMESPACE} {lease}"));

@@ -198,24 +198,33 @@ impl Node {
         };
         let fetched_at = clock::now();
         let prefetch = (purpose == Purpose::Prefetch).then(|| self.count_prefetch(&layer));
-        let requested = matches!(purpose, Purpose::Client(_)).then_some(key);
-        let answers = tiles.into_iter().map(|(key, content, validator)| {
-            let provenance = Provenance::new(&subject.at(key.coord()), begun_at);
+        let mut answers = Vec::with_capacity(tiles.len());
+        for (landed, content, validator) in tiles {
+            let provenance = Provenance::new(&subject.at(landed.coord()), begun_at);
             let tile = Arc::new(Tile { content, fetched_at, validator, provenance, prefetch: prefetch.clone() });
-            if !self.store.purges.spares(key, &tile) {
-                return self.answer(key, tile, Outcome::Miss);
+            let is_passed_on = purpose == Purpose::Client(Keeping::PassOn) && held.is_none();
+            if !is_passed_on && self.store.purges.spares(landed, &tile) {
+                self.keep(landed, tile.clone(), purpose, landed == key).await;
             }
-            if purpose == Purpose::Client(Keeping::PassOn) && held.is_none() {
-                return self.answer(key, tile, Outcome::Bypass);
+            answers.push(self.answer(landed, tile, if is_passed_on { Outcome::Bypass } else { Outcome::Miss }));
+        }
+        Ok(answers.into())
+    }
+
+    /// `was_asked_for` is false for the other tiles of a metatile.
+    async fn keep(&self, key: TileKey, tile: Arc<Tile>, purpose: Purpose, was_asked_for: bool) {
+        match (&self.disk, purpose) {
+            (Some(disk), Purpose::Seed) => {
+                if disk.save_patiently(key, tile.clone()).await && self.store.get(key).is_none() {
+                    return;
+                }
             }
-            self.save_to_disk(key, &tile);
-            if requested == Some(key) {
-                self.store.admit(key, tile.clone(), fetched_at);
-            } else {
-                self.store.admit_unrequested(key, tile.clone(), fetched_at);
-            }
-            self.answer(key, tile, Outcome::Miss)
-        });
-        Ok(answers.collect())
+            _ => self.save_to_disk(key, &tile),
+        }
+        if was_asked_for && matches!(purpose, Purpose::Client(_)) {
+            self.store.admit(key, tile, clock::now());
+        } else {
+            self.store.admit_unrequested(key, tile, clock::now());
+        }
     }
 }

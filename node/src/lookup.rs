@@ -113,6 +113,7 @@ impl Node {
                 Err(failure) => last = failure,
             }
         }
+        let stale = stale.filter(|answer| self.store.purges.spares(answer.key, &answer.tile));
         match stale.or_else(|| self.stale_answer(layer, key, State::LastResort)) {
             Some(answer) => Ok(answer),
             // From when this node was its home.

@@ -133,11 +133,11 @@ impl Node {
     }
 
     async fn is_seeded(&self, layer: &LiveLayer, subject: &Subject) -> bool {
-        self.fresh_tile(layer, subject.key(), clock::now()).is_some()
+        self.fresh_tile(layer, subject.key(), clock::now()).is_some() || self.fresh_on_disk(layer, subject.key()).await
     }
 
     fn is_out_of_room(&self) -> bool {
-        self.store.usage().bytes > self.capacity / 20 * 19
+        self.working_disk_size() == 0 && self.store.usage().bytes > self.capacity / 20 * 19
     }
 
     /// The tiles that the fetch brought.

@@ -127,11 +127,11 @@ fn a_seed_resumes_and_is_cancelled(release: &Release, cache: &Cache, manifest: &
     cache.apply(&seed).unwrap();
     let cancelled = await_status(cache, "slow", "the seed is cancelled", |status| status["phase"] == "Cancelled");
     assert!(fetched(&cancelled) >= fetched(&resumed));
-    let fetches = || cache.kubectl("logs source").unwrap().matches("url:/cgi-bin/mapserv").count();
+    let logged = || cache.kubectl("logs source").unwrap().matches("url:/cgi-bin/mapserv").count();
     let is_quiet = || {
-        let before = fetches();
+        let before = logged();
         std::thread::sleep(std::time::Duration::from_secs(1));
-        fetches() == before
+        logged() == before
     };
     until("the source has peace", is_quiet, |is_quiet| *is_quiet);
 }

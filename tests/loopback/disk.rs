@@ -283,3 +283,64 @@ async fn serve_gives_a_source_a_disk_and_says_what_is_wrong_with_one() {
     let served = Served::spec(&spec(&[layer(&site.source, &json!({}))], &json!({"pools": pools})), &[]).await;
     assert!(served.process.log().contains("--data-dir") && served.nodes[0].status().await.disk.is_none());
 }
+
+#[tokio::test]
+async fn a_seed_goes_to_disk_alone_and_a_purge_of_it_outlasts_a_crash() {
+    let site = Site::new(16 << 10).await;
+    let served = site.serve_one("1Mi", "16Mi").await;
+    let list = |tiles: Range<u32>| tiles.map(|x| format!("20/{x}/0")).collect::<Vec<_>>().join("\n").into_bytes();
+    let said = served.run_task("seed --tiles -", &list(0..200)).await;
+    assert_eq!(said, "Seeded 200 tiles of map: 200 fetched, 0 skipped as fresh or outside the layer.\n");
+    assert!(served.run_task("seed --tiles -", &list(0..200)).await.contains("0 fetched, 200 skipped"));
+    assert_eq!(served.stored_tiles().await, 0);
+    end(served, "TERM").await;
+
+    let served = site.serve_one("1Mi", "16Mi").await;
+    served.run_task("purge --tiles -", &list(0..50)).await;
+    served.run_task("purge --tiles - --soft", &list(50..60)).await;
+    end(served, "KILL").await;
+    let served = site.serve_one("1Mi", "16Mi").await;
+    for (tiles, outcome) in [(0..50, "MISS"), (50..60, "STALE"), (60..200, "DISK")] {
+        assert_eq!(site.count(&served.nodes[0], tiles.clone(), outcome).await, tiles.len(), "{outcome}");
+    }
+    end(served, "TERM").await;
+
+    fs::remove_file(site.folder.path().join("purges.json")).unwrap();
+    let served = site.serve_one("1Mi", "16Mi").await;
+    assert_eq!(site.get(&served.nodes[0], 100).await, "MISS", "a lost log may have had any purge");
+}
+
+#[tokio::test]
+async fn a_seed_goes_on_after_its_node_was_killed() {
+    let site = Site::new(1 << 10).await;
+    site.source.delay(Duration::from_millis(20));
+    let served = site.serve_one("1Mi", "16Mi").await;
+    // A relay that stands in for the address which the restarted node would have again.
+    let (relay, node) =
+        (tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(), std::sync::Mutex::new(served.nodes[0].clone()));
+    let relaying = async {
+        loop {
+            let (mut inward, _) = relay.accept().await.unwrap();
+            let admin = node.lock().unwrap().admin.replace("http://", "");
+            tokio::spawn(async move {
+                tokio::io::copy_bidirectional(&mut inward, &mut tokio::net::TcpStream::connect(admin).await?).await
+            });
+        }
+    };
+    let admin = format!("http://{}", relay.local_addr().unwrap());
+    let restarting = async {
+        until_written(&served, 200).await;
+        end(served, "KILL").await;
+        let served = site.serve_one("1Mi", "16Mi").await;
+        *node.lock().unwrap() = served.nodes[0].clone();
+        served
+    };
+    let arguments = ["seed", "--admin", &admin, "--layer", "map", "--zoom", "5"];
+    let (output, _served) = tokio::select! {
+        both = async { tokio::join!(run(&arguments, b""), restarting) } => both,
+        () = relaying => unreachable!(),
+    };
+    assert!(output.status.success(), "{output:?}");
+    let fetched: std::collections::HashSet<_> = site.source.seen().into_iter().map(|seen| seen.target).collect();
+    assert!(fetched.len() == 1024 && site.source.fetches() < 1024 + 200, "{} fetches", site.source.fetches());
+}

@@ -98,6 +98,7 @@ impl Node {
                 self.discover(peers).await;
             }
             drop(view);
+            self.await_purges().await;
             self.joined.cancel();
             sleep(DISCOVERY_PAUSE).await;
         }

@@ -1,15 +1,17 @@
 //! Keeps the node's log up with its peers', and frees the memory of what it purges.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use tilefleet_core::{purge::Position, wire::PURGES_PATH};
 use tokio::{
     task::spawn_blocking,
-    time::{Instant, sleep},
+    time::{Instant, sleep, timeout},
 };
 
 use crate::{node::Node, peers::protocol::Hello};
 
+/// How long a starting node waits to hear from the operator, before it trusts the log that it was given.
+const OPERATOR_PATIENCE: Duration = Duration::from_secs(5);
 /// After a sweep the node rests this many times as long, so that a run of purges takes little from clients.
 const SWEEP_REST: u32 = 20;
 
@@ -40,6 +42,14 @@ impl Node {
         let newest = peers.iter().max_by_key(|peer| (peer.purges, peer.is_caught_up));
         if let Some(peer) = newest.filter(|_| !self.joined.is_cancelled()) {
             self.take_purges_from(peer.address, Position::default(), peer.is_caught_up).await;
+        }
+    }
+
+    /// A mounted log can lag. That matters only to a node that kept tiles while it was down.
+    pub async fn await_purges(&self) {
+        if self.disk.is_some() {
+            let _ = timeout(OPERATOR_PATIENCE, self.store.purges.caught_up.cancelled()).await;
+            self.store.purges.caught_up.cancel();
         }
     }
 

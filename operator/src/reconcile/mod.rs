@@ -59,7 +59,7 @@ pub async fn reconcile(
     memory: &mut Memory,
 ) -> Result<Outcome, Failure> {
     let mut running = look_up(client, resource).await?;
-    let converged = converge(client, resource, platform, &running, memory).await;
+    let converged = Box::pin(converge(client, resource, platform, &running, memory)).await;
     if matches!(converged, Ok(Wrote(true)) | Err(Failure::Api(_) | Failure::Refused(_))) {
         running = look_up(client, resource).await?;
     }

@@ -201,7 +201,7 @@ async fn tell(pod: &Pod, log: &PurgeLog) {
 
 #[tokio::test]
 async fn a_fetch_under_way_and_a_node_that_is_behind_bring_nothing_back() {
-    let (gate, source) = (Arc::new(tokio::sync::Semaphore::new(0)), Source::start().await);
+    let (gate, source) = (Arc::new(tokio::sync::Semaphore::new(1)), Source::start().await);
     source.draw("old");
     // A relay in front of the source, which holds an answer back until the gate opens.
     let (held, upstream) = (gate.clone(), source.address);
@@ -218,11 +218,12 @@ async fn a_fetch_under_way_and_a_node_that_is_behind_bring_nothing_back() {
     // The home does not know the entry, so it cannot learn of the purge from it.
     entry.node.push(&pods::plan(1, &settings, &[(&entry, 1), (&home, u32::MAX)])).await;
     home.node.push(&pods::plan(1, &settings, &[(&home, 1)])).await;
+    home.node.get("map/10/531/360.png").await;
+    gate.acquire().await.unwrap().forget();
 
-    let (tile, log) =
-        (format!("map/{INSIDE}.png"), extended(&PurgeLog::default(), &json!({"tiles": INSIDE}), &settings));
+    let (tile, log) = (format!("map/{INSIDE}.png"), extended(&PurgeLog::default(), &json!({"maxZoom": 10}), &settings));
     let purging = async {
-        eventually("the old tile is drawn", async || source.fetches() == 1).await;
+        eventually("the old tile is drawn", async || source.fetches() == 2).await;
         source.draw("new");
         tell(&entry, &log).await;
         gate.add_permits(1);
@@ -231,12 +232,9 @@ async fn a_fetch_under_way_and_a_node_that_is_behind_bring_nothing_back() {
     through_entry.assert_tile(&png(&format!("new/{INSIDE}")));
     home.node.get(&tile).await.assert_tile(&png(&format!("old/{INSIDE}")));
 
-    // Its hand-over does not bring the old tile either.
-    entry.node.push(&pods::plan(2, &settings, &[(&entry, 1)])).await;
-    home.node.push(&pods::plan(2, &settings, &[(&entry, 1), (&home, 1)])).await;
-    home.process.signal("TERM");
-    eventually("the home hands over", async || entry.node.metric("tilefleet_inherited_tiles_total").await > 0).await;
-    entry.node.get(&tile).await.assert_tile(&png(&format!("new/{INSIDE}")));
+    // Nor does asking the earlier holder, once the entry is the home.
+    entry.node.push(&pods::plan(2, &settings, &[(&entry, u32::MAX), (&home, 1)])).await;
+    entry.node.get("map/10/531/360.png").await.assert_tile(&png("new/10/531/360"));
 
     let (slow, fetches) = (format!("map/{OUTSIDE}.png"), source.fetches());
     gate.acquire().await.unwrap().forget();

@@ -44,10 +44,13 @@ rules:
     resources: [secrets]
     verbs: [get, create]
   # Pods are created only as dry runs, to try a template before it replaces a working one.
-  # They are deleted only to give a running pool volume claims.
   - apiGroups: [""]
     resources: [pods]
-    verbs: [list, watch, create, delete]
+    verbs: [list, watch, create]
+  # To give a running pool volume claims, within its disruption budget.
+  - apiGroups: [""]
+    resources: [pods/eviction]
+    verbs: [create]
   # To expand the claims of a pool whose disk grows.
   - apiGroups: [""]
     resources: [persistentvolumeclaims]

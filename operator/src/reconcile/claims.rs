@@ -9,9 +9,9 @@ use k8s_openapi::api::{
 };
 use kube::{
     Api, Client, ResourceExt,
-    api::{DeleteParams, ListParams, Patch, PatchParams, Preconditions},
+    api::{DeleteParams, ListParams, Patch, PatchParams, PostParams, Preconditions},
 };
-use serde_json::json;
+use serde_json::{Value, json};
 use tracing::info;
 
 use super::{Failure, rollout};
@@ -78,7 +78,7 @@ pub async fn orphaned_replicas(client: &Client, wanted: &StatefulSet) -> Result<
 }
 
 /// The StatefulSet's controller tries to add the claim to a running pod, fails, and so never rolls.
-/// This deletes such pods, one at a time. Tells whether there is more to do.
+/// This evicts such pods, one at a time. Tells whether there is more to do.
 pub async fn replace_pods_without_claim(client: &Client, set: &StatefulSet) -> Result<bool, Failure> {
     let is_settled = set.status.as_ref().is_some_and(|status| {
         status.observed_generation >= set.metadata.generation && status.updated_replicas.unwrap_or(0) >= status.replicas
@@ -88,13 +88,22 @@ pub async fn replace_pods_without_claim(client: &Client, set: &StatefulSet) -> R
     }
     let pods = pods_of(client, set).await?;
     if let Some(pod) = next_to_replace(&pods).filter(|pod| controls(set, *pod)) {
-        let (api, name) =
-            (Api::<Pod>::namespaced(client.clone(), &set.namespace().unwrap_or_default()), pod.name_any());
-        let this_one = DeleteParams::default().preconditions(Preconditions { uid: pod.uid(), resource_version: None });
-        api.delete(&name, &this_one).await.map_err(|error| Failure::api(&format!("deleting pod {name}"), &error))?;
-        info!("deleted pod {name}, so that it comes back with its disk");
+        evict(client, pod).await?;
     }
     Ok(pods.iter().any(|(_, pod)| !has_claim(pod)))
+}
+
+async fn evict(client: &Client, pod: &Pod) -> Result<(), Failure> {
+    let (api, name) = (Api::<Pod>::namespaced(client.clone(), &pod.namespace().unwrap_or_default()), pod.name_any());
+    // With no apiVersion, the server takes the one that it serves.
+    let eviction = json!({"metadata": {"name": name}, "deleteOptions": {"preconditions": {"uid": pod.uid()}}});
+    match api.create_subresource::<_, Value>("eviction", &name, &PostParams::default(), &eviction).await {
+        Ok(_) => info!("evicted pod {name}, so that it comes back with its disk"),
+        // It is gone or was replaced, or the disruption budget says to wait.
+        Err(kube::Error::Api(status)) if matches!(status.code, 404 | 409 | 429) => {}
+        Err(error) => return Err(Failure::api(&format!("evicting pod {name}"), &error)),
+    }
+    Ok(())
 }
 
 /// The lowest, as the controller gets no further than that one, and only once all before it are back.

@@ -60,7 +60,15 @@ fn a_purge_holds_for_a_pod_that_was_down(release: &Release, cache: &Cache, manif
     let said = tilefleet(cache, "seed --tiles -", &spread().join("\n")).unwrap();
     assert!(said.starts_with("Seeded 32 tiles of world: 32 fetched"), "{said}");
     manifest["spec"]["pools"][1]["replicas"] = json!(0);
+    let admin = cache.pod("maps-goes-0", 7879);
     cache.apply(manifest).unwrap();
+    until(
+        "the node has stopped",
+        || cache.try_get(&format!("{admin}/healthz")).is_ok_and(|reply| reply.status == 200),
+        |is_up| !is_up,
+    );
+    // A kubelet can take a minute to notice.
+    cache.kubectl("delete pod maps-goes-0 --force --grace-period=0 --ignore-not-found").unwrap();
     until("the pod is gone", || cache.list("pods").len(), |count| *count == 1);
 
     assert_eq!(tilefleet(cache, &format!("purge {WEST} --zoom 6"), "").unwrap(), "Purged 2048 tiles of world.\n");

@@ -52,7 +52,8 @@ pub(super) async fn run(task: Arc<TileCacheTask>, surroundings: Arc<Surroundings
     let observed_generation = task.metadata.generation.unwrap_or(0);
     let is_cancelled = task.spec.0["cancel"] == true;
     let before = if is_cancelled { task.status.as_ref() } else { task.current_status() };
-    let status = TaskStatus { observed_generation, ..before.cloned().unwrap_or_default() };
+    let before = before.cloned().unwrap_or_else(|| TaskStatus { message: "Starting".into(), ..TaskStatus::default() });
+    let status = TaskStatus { observed_generation, ..before };
     let run = Run { task, api, surroundings, status: watch::Sender::new(status) };
     if is_cancelled {
         if run.status.borrow().finished_at.is_none() {
@@ -137,7 +138,7 @@ impl Run {
         }
         let (from, show) = (self.status.borrow().tally(), |tally, cause: Option<&str>| {
             self.status.send_modify(|status| {
-                (status.phase, status.message) = (Phase::Running, cause.unwrap_or_default().into());
+                (status.phase, status.message) = (Phase::Running, cause.unwrap_or("Fetching").into());
                 status.set_tally(tally);
             });
         });

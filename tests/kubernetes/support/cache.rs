@@ -188,7 +188,7 @@ impl<'a> Cache<'a> {
         }
     }
 
-    pub(super) fn try_get(&self, url: &str) -> Result<Reply, String> {
+    pub fn try_get(&self, url: &str) -> Result<Reply, String> {
         let reply = self.runtime.block_on(async {
             let response = self.http.get(url).send().await?;
             let outcome = response.headers().get("x-cache").map_or("", |value| value.to_str().unwrap()).into();

@@ -56,12 +56,12 @@ fn good_edits_reach_the_nodes_and_disturb_nothing_else() {
     cache.deploy(&manifest);
     let staying = || cache.list("pods").iter().filter(|pod| pod["metadata"]["deletionTimestamp"].is_null()).count();
     until("the removed pool's pods are deleted", staying, |count| *count == 1);
-    assert_eq!(cache.list("statefulsets").len(), 1);
+    until("so is its StatefulSet", || cache.list("statefulsets").len(), |count| *count == 1);
     // The Service may still lead to a pod that is draining, which asks its peer.
     let kept = cache.tile(&cache.service(), "kept", &tiles[0]);
     assert!(["HIT", "PEER"].contains(&kept.outcome.as_str()) && kept.body == land[0], "{kept:?}");
     assert_eq!(cache.object("secret/maps-cache-token"), token);
-    assert!(cache.kubectl("get events").unwrap().contains("PoolRemoved"));
+    cache.await_event("PoolRemoved");
 
     // Ready then means that the restarted pod takes the new token. The edit saves waiting for a resync.
     cache.kubectl("delete secret/maps-cache-token").unwrap();
@@ -86,7 +86,15 @@ fn bad_edits_are_named_and_change_nothing() {
     cache.deploy(&good);
     let (service, tile) = (cache.service(), &tiles(1)[0]);
     let original = cache.tile(&service, "world", tile).body;
-    let state = || (cache.lives(), cache.list("statefulsets,services,configmaps,secrets"));
+    // Kubernetes may still be bringing a StatefulSet's status up to date.
+    let as_written = |set: &Value| {
+        ["/metadata/uid", "/metadata/generation", "/metadata/labels", "/metadata/annotations", "/spec"]
+            .map(|part| set.pointer(part).cloned())
+    };
+    let state = || {
+        let sets: Vec<_> = cache.list("statefulsets").iter().map(as_written).collect();
+        (cache.lives(), sets, cache.list("services,configmaps,secrets"))
+    };
     let before = state();
     // Each bad edit comes with a good one, of which nothing may be applied either.
     let edited = |edit: Edit| {
@@ -133,7 +141,7 @@ fn bad_edits_are_named_and_change_nothing() {
         cache.apply(&edited(edit)).unwrap();
         let message = cache.await_condition("maps", "Ready", reason);
         assert!(message.starts_with(field) && message.ends_with("(generation 1 stays in force)"), "{message}");
-        until("an event names the field", || cache.kubectl("get events").unwrap(), |events| events.contains(field));
+        cache.await_event(field);
     }
     let said = [cache.object("tcc/maps")["status"].to_string(), cache.kubectl("get events").unwrap(), Release::log()];
     assert!(!said.concat().contains("hush"));

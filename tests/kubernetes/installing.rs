@@ -1,10 +1,12 @@
 //! The chart.
 
-use crate::support::{CRDS, Cache, Release, assert_restricted, assert_valid_on_current_kubernetes, helm, kubectl};
+use crate::support::{
+    CRDS, Cache, Release, assert_restricted, assert_valid_on_current_kubernetes, helm, kubectl, run, until,
+};
 
 #[test]
 #[ignore = "needs a Kubernetes cluster"]
-fn the_chart_installs_with_or_after_the_crd() {
+fn the_chart_installs_after_the_crd_or_packaged_with_it() {
     let release = Release::alone();
     helm("lint charts/tilefleet --strict").unwrap();
     let render = |values: &str| helm(&format!("template tilefleet charts/tilefleet --set {values}")).unwrap();
@@ -31,7 +33,11 @@ fn the_chart_installs_with_or_after_the_crd() {
     helm("uninstall tilefleet --wait").unwrap();
     kubectl(&format!("delete {CRDS}")).unwrap();
 
-    release.install();
+    let folder = tempfile::tempdir().unwrap();
+    run("helm", &["package", "charts/tilefleet", "-d", folder.path().to_str().unwrap()], "").unwrap();
+    let package = folder.path().join(concat!("tilefleet-", env!("CARGO_PKG_VERSION"), ".tgz"));
+    helm(&format!("install tilefleet {} --wait", package.display())).unwrap();
+    until("the packaged chart's operator leads", Release::leader, Option::is_some);
     helm("upgrade tilefleet charts/tilefleet --wait").unwrap();
     helm("uninstall tilefleet --wait").unwrap();
     kubectl(&format!("get {CRDS}")).expect("an uninstall keeps the CRDs, and so the caches");

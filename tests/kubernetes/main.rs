@@ -6,6 +6,7 @@ mod editing;
 mod extended;
 mod failover;
 mod installing;
+mod memory;
 mod outage;
 mod scaling;
 mod serving;

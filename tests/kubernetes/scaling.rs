@@ -17,7 +17,7 @@ fn a_pool_follows_its_load_and_stays_warm() {
     cache.deploy(&manifest);
     let warm = WarmSet::new(&cache);
     let steps = || ["up", "down"].map(|way| cache.operator_metric("scaling_steps_total", &format!("\"{way}\"")));
-    assert_eq!(steps(), [Some(0.0); 2]);
+    assert_eq!(until("steps are counted", steps, |steps| !steps.contains(&None)), [Some(0.0); 2]);
     assert_eq!(cache.list("pods").len(), 2);
 
     // A node is now good for 10 requests a second at the target.
@@ -32,12 +32,10 @@ fn a_pool_follows_its_load_and_stays_warm() {
         rate.store(4, Relaxed);
         cache.await_nodes(2);
     });
-    let events = cache.kubectl("get events --field-selector involvedObject.kind=TileCacheCluster").unwrap();
-    println!("{events}");
     for step in ["to 3 nodes: ", "to 2 nodes: for 10s, demand has been at most"] {
-        assert!(events.contains(step), "{step}");
+        cache.await_event(step);
     }
-    assert!(steps().iter().all(|count| *count >= Some(1.0)));
+    until("both steps are counted", steps, |steps| steps.iter().all(|count| *count >= Some(1.0)));
 
     manifest["spec"]["pools"][0] = json!({"name": "main", "cacheCapacity": "16Mi"});
     cache.deploy(&manifest);
@@ -51,13 +49,15 @@ fn a_pool_follows_its_load_and_stays_warm() {
     manifest["spec"]["replacement"] = json!({"policy": "SeqLen"});
     cache.deploy(&manifest);
     assert_eq!(cache.object("statefulset/maps-main")["spec"]["replicas"], 3, "kubectl scale stands");
-    assert_eq!(steps(), [None; 2]);
+    until("steps are no longer counted", steps, |steps| *steps == [None; 2]);
 
     cache.kubectl("delete tcc/maps").unwrap();
     until("its metrics are gone", || cache.operator_metric("plans_total", ""), Option::is_none);
 }
 
 fn the_operator_tells_of_it(cache: &Cache) {
+    let ready = || cache.operator_metric("pool_replicas", "state=\"ready\"");
+    until("the operator counts the new node", ready, |ready| *ready >= Some(3.0));
     let scrape = Release::metrics();
     let target = Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap();
     std::fs::write(target.join("operator-metrics.txt"), &scrape).unwrap();
@@ -66,7 +66,6 @@ fn the_operator_tells_of_it(cache: &Cache) {
         println!("promtool passes the operator's metrics");
     }
     assert_eq!(cache.operator_metric("pool_max_replicas", "pool=\"main\""), Some(5.0));
-    assert!(cache.operator_metric("pool_replicas", "state=\"ready\"") >= Some(3.0));
     for name in ["plans_total", "reconcile_duration_seconds_count", "utilization_ratio"] {
         assert!(cache.operator_metric(name, "") > Some(0.0), "{name}: {scrape}");
     }

@@ -57,17 +57,17 @@ fn copies_follow_the_traffic(cache: &Cache) {
     let asked = cache.source_requests();
     assert_eq!(holders(&first), [1, 1]);
 
-    // Windows are counted by their plans, not by the clock.
+    // Windows are counted by their plans, not by the clock. A plan that comes during a look does not count.
     visit(&first);
-    let mut plans = BTreeSet::new();
+    let version = || cache.metric(&admins[..1], "tilefleet_plan_version")[0];
+    let (before, mut plans) = (version(), BTreeSet::new());
     let spread = || {
         visit(&first);
-        let holders = holders(&first);
-        plans.insert(cache.metric(&admins[..1], "tilefleet_plan_version")[0]);
-        holders
+        let (plan, has_spread) = (version(), holders(&first).iter().all(|count| *count > 1));
+        plans.insert(plan);
+        has_spread
     };
-    let before = cache.metric(&admins[..1], "tilefleet_plan_version")[0];
-    until("the hot tiles are on several nodes", spread, |holders| holders.iter().all(|count| *count > 1));
+    until("the hot tiles are on several nodes", spread, |has_spread| *has_spread);
     let windows = plans.iter().filter(|version| **version > before).count();
     println!("that took {windows} windows");
     assert!(windows <= 3, "{windows} windows");
@@ -79,21 +79,28 @@ fn copies_follow_the_traffic(cache: &Cache) {
     };
     let shows_it = |status: &Value| status["replicatedTiles"] == 2 && status["requestsPerSecond"].as_i64() > Some(0);
     assert!(until("the status shows the copies", status, shows_it)["hitPercent"].as_f64() > Some(50.0));
-    let table = cache.kubectl("get tcc").unwrap();
+    let table = || {
+        visit(&first);
+        cache.kubectl("get tcc").unwrap()
+    };
+    let table = until("so does the table", table, |table| table.split_whitespace().nth(12) == Some("2"));
     println!("{table}");
     let columns: Vec<_> = table.split_whitespace().collect();
     assert_eq!(columns[..7], ["NAME", "STATUS", "NODES", "HIT%", "REQ/S", "REPLICATED", "AGE"]);
-    assert_eq!([columns[8], columns[9], columns[12]], ["Ready", "3/3", "2"]);
+    assert_eq!([columns[8], columns[9]], ["Ready", "3/3"]);
 
     // Asking where the old tiles are would keep them warm, so the metrics are watched first.
-    let (copies, dropped) = (total("tilefleet_copies"), total("tilefleet_copies_dropped_total"));
+    let dropped = total("tilefleet_copies_dropped_total");
     let moved = || {
         visit(&second);
-        total("tilefleet_copies_dropped_total") - dropped
+        let planned = cache.metric(&admins, "tilefleet_plan_replicated_tiles");
+        (planned, holders(&second), total("tilefleet_copies") as usize)
     };
-    until("the old copies are dropped", moved, |dropped| *dropped >= copies);
+    until("only the new tiles have copies", moved, |(planned, holders, copies)| {
+        *planned == [2; 3] && holders.iter().all(|count| *count > 1) && holders.iter().sum::<usize>() == copies + 2
+    });
     assert_eq!(holders(&first), [1, 1]);
-    assert!(holders(&second).iter().all(|count| *count > 1));
+    assert!(total("tilefleet_copies_dropped_total") >= dropped + 2);
     assert_eq!(cache.source_requests(), asked, "copies come from peers");
 }
 

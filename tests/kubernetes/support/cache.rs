@@ -75,7 +75,7 @@ impl<'a> Cache<'a> {
     }
 
     pub fn kubectl(&self, line: &str) -> Result<String, String> {
-        kubectl(&format!("{line} -n {}", self.namespace))
+        kubectl(&format!("-n {} {line}", self.namespace))
     }
 
     pub fn object(&self, name: &str) -> Value {
@@ -122,6 +122,12 @@ impl<'a> Cache<'a> {
         };
         let found = until(&format!("{kind} has the reason {reason}"), look, |found| found["reason"] == reason);
         found["message"].as_str().unwrap().into()
+    }
+
+    /// An event follows its cause by a moment.
+    #[track_caller]
+    pub fn await_event(&self, text: &str) {
+        until(&format!("an event says {text}"), || self.kubectl("get events").unwrap(), |events| events.contains(text));
     }
 
     /// The pods that are ready and not terminating.

@@ -91,5 +91,5 @@ pub fn assert_restricted(pod: &serde_json::Value) {
 }
 
 pub fn variable(name: &str) -> String {
-    std::env::var(name).unwrap_or_else(|_| panic!("{name} must name an image; see docs/kubernetes.md"))
+    std::env::var(name).unwrap_or_else(|_| panic!("{name} must be set; see docs/kubernetes.md"))
 }

@@ -30,3 +30,15 @@ pub(crate) async fn patience(length: Duration) {
         tokio::time::sleep(length / STEPS).await;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_standstill_uses_up_little_patience() {
+        let (length, start) = (Duration::from_millis(80), Instant::now());
+        tokio::join!(biased; patience(length), async { std::thread::sleep(length) });
+        assert!(start.elapsed() >= length + length * 3 / 4);
+    }
+}

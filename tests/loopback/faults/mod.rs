@@ -59,19 +59,19 @@ const ROUND: [Fault; 11] = [
     Fault::LyingSource,
 ];
 
-fn setting(name: &str) -> u64 {
-    std::env::var(name).map_or(1, |text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }
 
 #[tokio::test]
 async fn a_cluster_under_load_keeps_its_promises() {
-    let (seed, began) = (setting("TILEFLEET_FAULT_SEED"), Instant::now());
+    let (seed, began) = (setting("TILEFLEET_FAULT_SEED", 1), Instant::now());
     let mut cluster = Cluster::start(seed).await;
     let has_asked = async || cluster.network.calls.lock().unwrap().iter().any(|call| call.errand == TURNS);
     eventually("a node asks for a turn", has_asked).await;
     cluster.settle().await;
     let keeper = cluster.keeper();
-    for _ in 0..setting("TILEFLEET_FAULT_ROUNDS") {
+    for _ in 0..setting("TILEFLEET_FAULT_ROUNDS", 1) {
         let mut round = ROUND;
         round.shuffle(&mut cluster.dice);
         for fault in round {

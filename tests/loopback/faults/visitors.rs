@@ -19,6 +19,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     journal::{Journal, Outcome, Visit},
+    setting,
     source::tile_at,
 };
 use crate::support::{Node, Reply};
@@ -27,10 +28,7 @@ use crate::support::{Node, Reply};
 /// `pooled` has only two of the nodes as homes.
 const MIX: [&str; 8] = ["plain", "plain", "vector", "limited", "limited", "pooled", "pooled", "ahead"];
 pub const HOT_TILES: u32 = 12;
-/// Requests go out by the clock, so that those which are stuck hold back no others.
-const PACE: Duration = Duration::from_millis(25);
 const MOST_UNDER_WAY: u32 = 128;
-const RUSH: usize = 24;
 const CONTROL_PACE: Duration = Duration::from_millis(100);
 /// What a control request takes on a machine with nothing else to do, at most.
 const CONTROL_TIME: Duration = Duration::from_millis(10);
@@ -58,13 +56,16 @@ impl Visitors {
         Arc::new(Self { index, node, client, journal, generation: generation.into(), room, rush: Notify::new() })
     }
 
-    /// Dropping the result hangs up on all that is under way.
+    /// Requests go out by the clock, so that those which are stuck hold back no others. Dropping the
+    /// result hangs up on all that is under way.
     pub fn start_load(self: &Arc<Self>, seed: u64) -> AbortOnDropHandle<()> {
         let (visitors, mut dice) = (self.clone(), Xoshiro256PlusPlus::seed_from_u64(seed));
+        let rate = setting("TILEFLEET_FAULT_RATE", 40) as u32;
+        let (gap, rush) = (Duration::from_secs(1) / rate, (rate * 3 / 5).max(10));
         AbortOnDropHandle::new(tokio::spawn(async move {
             let mut visits = JoinSet::new();
             loop {
-                let count = timeout(PACE, visitors.rush.notified()).await.map_or(1, |()| RUSH);
+                let count = timeout(gap, visitors.rush.notified()).await.map_or(1, |()| rush);
                 for _ in 0..count {
                     let place = visitors.room.clone().acquire_owned().await.unwrap();
                     let tile = match dice.random_range(0..3) {

@@ -137,7 +137,10 @@ impl Node {
     }
 
     fn is_out_of_room(&self) -> bool {
-        self.working_disk_size() == 0 && self.store.usage().bytes > self.capacity / 20 * 19
+        match self.disk.as_ref().map(|disk| disk.status()).filter(|disk| disk.problem.is_none()) {
+            Some(disk) => disk.used_bytes > disk.capacity / 10 * 9,
+            None => self.store.usage().bytes > self.capacity / 20 * 19,
+        }
     }
 
     /// The tiles that the fetch brought.

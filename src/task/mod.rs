@@ -52,6 +52,9 @@ async fn run(request: Request) -> anyhow::Result<()> {
     };
     let whole = settings.map(|settings| task.resolve(settings)).transpose().map_err(|faults| as_flags(&faults))?;
     let size = whole.as_ref().map_or(Ok(()), |job| task.check_size(job)).map_err(|faults| as_flags(&faults));
+    if task.listed_tiles() > 0 && whole.as_ref().is_some_and(|job| job.tiles == 0) {
+        eprintln!("warning: no listed tile is at a zoom level of the layer and the task; see --parents and --children");
+    }
     if request.common.dry_run {
         let job = whole.context("--dry-run needs the right to get the TileCacheCluster, and a valid spec in it")?;
         if let Err(refusal) = size {
@@ -97,7 +100,7 @@ async fn direct(port: &AdminPort, jobs: Vec<Job>, bar: &mut Bar) -> anyhow::Resu
 }
 
 async fn on_kubernetes(api: &TaskApi, request: &Request, total: Option<u64>, bar: &mut Bar) -> anyhow::Result<Sum> {
-    let (mut names, mut sum) = (Vec::new(), Sum::default());
+    let (mut names, mut ended, mut sum) = (Vec::new(), 0, Sum::default());
     let work = async {
         for part in request.parts() {
             names.push(api.create(part).await?);
@@ -108,22 +111,30 @@ async fn on_kubernetes(api: &TaskApi, request: &Request, total: Option<u64>, bar
                 tiles = progress.tiles.unwrap_or(0);
                 bar.show(before + progress.tally.done(), total.unwrap_or(0).max(before + tiles), &progress.note);
             };
-            sum.tally.add(api.follow(name, show).await?);
+            let ending = api.follow(name, show).await?;
+            ended += 1;
+            sum.tally.add(ending?);
             sum.tiles += tiles;
         }
         Ok(sum)
     };
-    tokio::select! {
-        sum = work => return sum,
-        () = signal::stopped() => {}
-    }
+    let failure = tokio::select! {
+        sum = work => match sum {
+            Ok(sum) => return Ok(sum),
+            Err(failure) => failure,
+        },
+        () = signal::stopped() => anyhow!("stopped before the task was done"),
+    };
+    let open = names.iter().skip(ended);
     if request.spec.action == Action::Purge {
-        bail!("stopped following the purge, which goes on as TileCacheTask {}", names.join(", "));
+        open.for_each(|name| eprintln!("TileCacheTask {name} goes on."));
+    } else {
+        for name in open {
+            api.cancel(name).await.with_context(|| failure.to_string())?;
+            eprintln!("TileCacheTask {name} is cancelled.");
+        }
     }
-    for name in &names {
-        api.cancel(name).await?;
-    }
-    Err(anyhow!("cancelled TileCacheTask {}", names.join(", ")))
+    Err(failure)
 }
 
 fn verbs(task: &Task) -> [&'static str; 2] {

@@ -53,6 +53,11 @@ fn tasks_outlast_a_pod_and_the_operator() {
     a_long_list_is_several_tasks(&cache);
     a_seed_resumes_and_is_cancelled(&release, &cache, &mut manifest);
     a_job_needs_only_the_rights_of_the_example(&cache);
+
+    let (node, tile) = (cache.pod("maps-goes-0", 7878), "0/0/0");
+    assert_eq!(cache.tile(&node, "world", tile).outcome, "DISK");
+    cache.kubectl("delete configmap/maps-cache-purges").unwrap();
+    until("a lost log takes every tile", || cache.tile(&node, "world", tile).outcome, |outcome| outcome == "MISS");
 }
 
 /// The pod with the volume is the layer's only home, so every old tile is on its disk and nowhere else.

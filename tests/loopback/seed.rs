@@ -86,7 +86,7 @@ async fn a_seed_larger_than_memory_leaves_the_hot_tiles_and_says_that_it_did_not
         served.nodes[0].get(tile).await;
     }
     let said = served.run_task("seed --zoom 4", b"").await;
-    assert!(said.contains("256 fetched") && said.contains("came to nodes with a full memory and no disk"), "{said}");
+    assert!(said.contains("256 fetched") && said.contains("came to nodes that were full"), "{said}");
     for tile in &hot {
         assert_eq!(served.nodes[0].get(tile).await.cache(), "HIT", "{tile}");
     }

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{Area, Listed, Purge, tiles_around};
+use super::{Area, Listed, Patch, Purge, tiles_around};
 use crate::{
+    grid::TileRange,
     tile::MAX_ZOOM,
     tile_set::{TileSet, cell_of},
 };
@@ -42,8 +43,28 @@ impl Purge {
         self.area = overlapping(tiles);
     }
 
+    /// Purges of one kind differ only in where they are, and are of much the same scale.
+    pub(super) fn kind(&self) -> impl Ord {
+        let (level, kin) = match &self.area {
+            Area::Everywhere => (Some(0), None),
+            Area::Boxes(patches) => (patches.iter().filter_map(cover).map(|range| range.z).min(), Some([true; 2])),
+            Area::Tiles(listed) => (listed.tiles.levels().next(), Some([listed.parents, listed.children])),
+        };
+        (
+            &self.layer,
+            self.is_soft,
+            &self.dimensions,
+            self.zooms.clone().into_inner(),
+            kin,
+            level.map(|level| level / 3),
+        )
+    }
+
     /// One purge for this and another of the same layer and kind.
     pub(super) fn absorb(&mut self, mut other: Self) {
+        if *self == other {
+            return;
+        }
         self.dimensions.retain(|value| other.dimensions.contains(value));
         self.area = match (&self.area, &other.area) {
             (Area::Tiles(a), Area::Tiles(b)) if (a.parents, a.children) == (b.parents, b.children) => {
@@ -67,12 +88,14 @@ impl Purge {
                 return listed.tiles.clone();
             }
         };
-        let covers = patches.iter().filter_map(|patch| {
-            let levels = (0..=MAX_ZOOM).map(|z| tiles_around(patch.degrees, z));
-            levels.take_while(|range| range.count() <= MAX_TILES_OF_BOX).last()
-        });
-        Arc::new(TileSet::from_cells(covers.flat_map(|range| range.coords()).map(cell_of).collect()))
+        Arc::new(TileSet::from_cells(
+            patches.iter().filter_map(cover).flat_map(|range| range.coords()).map(cell_of).collect(),
+        ))
     }
+}
+
+fn cover(patch: &Patch) -> Option<TileRange> {
+    (0..=MAX_ZOOM).map(|z| tiles_around(patch.degrees, z)).take_while(|range| range.count() <= MAX_TILES_OF_BOX).last()
 }
 
 fn overlapping(tiles: Arc<TileSet>) -> Area {

@@ -162,26 +162,32 @@ impl PurgeLog {
         }
     }
 
-    /// Pairs up the older half. If no two of those are alike, they become one purge of everything.
+    /// A merged purge has the later one's number, so it takes again what was fetched between the two.
+    /// Hence only the commonest kind in the older half is paired up, and a rare large purge keeps its number.
     fn merge_oldest(&mut self) {
         let count = (self.entries.len() / 2).max(2).min(self.entries.len());
-        let (mut merged, mut single) = (Vec::new(), BTreeMap::<_, Entry>::new());
-        for mut entry in self.entries.drain(..count) {
-            let kind = (entry.purge.layer.clone(), entry.purge.is_soft);
-            if let Some(earlier) = single.remove(&kind) {
-                Arc::make_mut(&mut entry.purge).absorb(Arc::unwrap_or_clone(earlier.purge));
-                merged.push(entry);
-            } else {
-                single.insert(kind, entry);
+        let old: Vec<_> = self.entries.drain(..count).collect();
+        let alike = commonest(&old, Purge::kind).or_else(|| commonest(&old, |purge| (&purge.layer, purge.is_soft)));
+        let Some(alike) = alike else {
+            let floor = old.last().map(|last| Entry { number: last.number, purge: Arc::new(Purge::of_everything()) });
+            self.entries.splice(..0, floor);
+            return;
+        };
+        let mut old: Vec<_> = old.into_iter().map(Some).collect();
+        for pair in alike.chunks_exact(2) {
+            if let (Some(earlier), Some(later)) = (old[pair[0]].take(), &mut old[pair[1]]) {
+                Arc::make_mut(&mut later.purge).absorb(Arc::unwrap_or_clone(earlier.purge));
             }
         }
-        if merged.is_empty() {
-            let newest = single.values().map(|entry| entry.number).max();
-            merged.extend(newest.map(|number| Entry { number, purge: Arc::new(Purge::of_everything()) }));
-        } else {
-            merged.extend(single.into_values());
-            merged.sort_by_key(|entry| entry.number);
-        }
-        self.entries.splice(..0, merged);
+        self.entries.splice(..0, old.into_iter().flatten());
     }
+}
+
+/// The places of the largest group of entries, if it has two or more.
+fn commonest<'a, K: Ord>(entries: &'a [Entry], key: impl Fn(&'a Purge) -> K) -> Option<Vec<usize>> {
+    let mut groups = BTreeMap::<_, Vec<_>>::new();
+    for (place, entry) in entries.iter().enumerate() {
+        groups.entry(key(&entry.purge)).or_default().push(place);
+    }
+    groups.into_values().max_by_key(Vec::len).filter(|places| places.len() > 1)
 }

@@ -94,8 +94,9 @@ impl Purge {
             (Area::Tiles(listed), None) => is_at_level && listed.has(suspect.coord),
             (Area::Tiles(listed), Some(ground)) => {
                 let common = *self.zooms.start().max(ground.zooms.start())..=*self.zooms.end().min(ground.zooms.end());
-                let is_any_level = is_at_level && listed.parents && listed.children;
-                listed.touches(ground.degrees, &if is_any_level { 0..=MAX_ZOOM } else { common })
+                let own =
+                    if listed.parents && listed.children { 0..=MAX_ZOOM } else { suspect.coord.z..=suspect.coord.z };
+                listed.touches(ground.degrees, &common) || (is_at_level && listed.touches(ground.degrees, &own))
             }
         }
     }

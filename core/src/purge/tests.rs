@@ -97,6 +97,7 @@ fn a_list_takes_its_tiles_and_their_kin_only_when_asked() {
     assert_eq!(takes(list(json!({"parents": true, "children": true, "minZoom": 9})), &kin), [true, false, false, true]);
     let others = [tile(1, 9, 530, 122), tile(1, 9, 540, 122), tile(1, 0, 1, 0), view(4326, [6.0, 46.0, 7.0, 47.0])];
     assert_eq!(takes(list(json!({})), &others), [true, false, false, true]);
+    assert_eq!(takes(list(json!({"parents": true})), &[tile(1, 10, 1060, 244), tile(1, 11, 2120, 488)]), [true, false]);
     assert_eq!(takes(json!({"tiles": ""}), &kin), [false; 4]);
 }
 
@@ -177,6 +178,16 @@ fn a_full_log_stays_within_its_size_and_takes_all_that_its_purges_took() {
     }
     assert!(counts.iter().all(|count| *count > 100), "taken and spared: {counts:?}");
     assert!(!is_taken_after(&small, 0, &tile(0, 10, 161, 391)), "the other side of the world is left alone");
+}
+
+#[test]
+fn a_stream_of_small_purges_does_not_bring_a_large_one_forward() {
+    let (mut log, seeded) = (log_of([json!({}), json!({"bbox": SWISS})]), tile(0, 10, 530, 360));
+    for x in 0..300 {
+        log.append(purge(json!({"tiles": format!("18/{x}/1"), "parents": true})), 16 << 10);
+        log.append(purge(json!({"bbox": [f64::from(x) / 10.0, 0, f64::from(x) / 10.0 + 0.01, 0.01]})), 16 << 10);
+    }
+    assert_eq!([1, 2].map(|number| is_taken_after(&log, number, &seeded)), [true, false]);
 }
 
 #[test]

@@ -11,8 +11,8 @@ use crate::{
 pub const MAX_LIST_BYTES: usize = 256 << 20;
 /// A title and a header may take this many lines.
 const MAX_PREAMBLE_LINES: usize = 8;
-const AXES: [&[&str]; 3] =
-    [&["z", "zoom", "level", "zoom_level"], &["x", "col", "column", "tile_column"], &["y", "row"]];
+/// With or without `tile` before them.
+const AXES: [&[&str]; 3] = [&["z", "zoom", "level", "zoomlevel", "matrix"], &["x", "col", "column"], &["y", "row"]];
 
 /// The error is worded to follow the file's name.
 pub fn read_tile_list(bytes: &[u8]) -> Result<TileSet, String> {
@@ -25,21 +25,28 @@ pub fn read_tile_list(bytes: &[u8]) -> Result<TileSet, String> {
     let text = manifest::decode(bytes).map_err(|error| error.to_string())?;
     let lines = text.lines().flat_map(|line| line.split('\r'));
     let (mut cells, mut order, mut titles) = (Vec::new(), None, Vec::new());
-    for (number, line) in (1..).zip(lines) {
-        let fault = |cause: &str| format!("line {number}, \"{}\", {cause}", printable(line.trim()));
+    let fault =
+        |(number, line): (usize, &str), cause: &str| format!("line {number}, \"{}\", {cause}", printable(line.trim()));
+    for numbered @ (_, line) in (1..).zip(lines) {
+        let is_preamble = cells.is_empty() && order.is_none();
         match fields(line).next() {
             None => {}
             Some(first) if first.starts_with('#') => {}
-            Some(first) if cells.is_empty() && titles.len() < MAX_PREAMBLE_LINES && is_words(first, line) => {
-                order = columns(line).map_err(fault)?.or(order);
-                titles.push(fault(NOT_A_TILE));
+            Some(first) if is_preamble && titles.len() < MAX_PREAMBLE_LINES && is_words(first, line) => {
+                order = columns(line).map_err(|cause| fault(numbered, cause))?;
+                titles.push(numbered);
             }
-            Some(_) => cells.push(cell_of(tile(line, order.unwrap_or([0, 1, 2])).map_err(fault)?)),
+            Some(_) => match titles.last().filter(|(_, title)| is_preamble && heads(title, line)) {
+                Some(header) => return Err(fault(*header, "is a header that does not name z, x and y")),
+                None => {
+                    cells.push(cell_of(tile(line, order.unwrap_or([0, 1, 2])).map_err(|cause| fault(numbered, cause))?));
+                }
+            },
         }
     }
-    match titles.into_iter().next() {
+    match titles.first() {
         // With no tile and no header, this is some other file.
-        Some(fault) if cells.is_empty() && order.is_none() => Err(fault),
+        Some(title) if cells.is_empty() && order.is_none() => Err(fault(*title, NOT_A_TILE)),
         _ => Ok(TileSet::from_cells(cells)),
     }
 }
@@ -54,20 +61,27 @@ fn fields(line: &str) -> impl Iterator<Item = &str> {
 
 /// A line that might hold a tile is never passed over as a title, or a purge would miss that tile.
 fn is_words(first: &str, line: &str) -> bool {
-    let numbers = fields(line).filter(|field| field.starts_with(|c: char| c.is_ascii_digit()));
-    first.starts_with(char::is_alphabetic) && numbers.count() < 3
+    let is_number: Vec<_> =
+        fields(line).take(64).map(|field| field.starts_with(|c: char| c.is_ascii_digit())).collect();
+    let ends_in_a_pair = is_number.ends_with(&[true, true]) && !line.contains(':');
+    first.starts_with(char::is_alphabetic) && !ends_in_a_pair && !is_number.windows(3).any(|three| three == [true; 3])
+}
+
+/// Whether a line has three columns just as the row below it, so that it may give them another order.
+fn heads(title: &str, row: &str) -> bool {
+    let separator = row.trim().chars().find(|c| !c.is_ascii_digit() && !matches!(c, '"' | '\'' | '\u{feff}'));
+    separator.is_some_and(|separator| title.split(separator).filter(|name| !name.trim().is_empty()).count() == 3)
 }
 
 /// The places of z, x and y, if the line is a header.
 fn columns(line: &str) -> Result<Option<[usize; 3]>, &'static str> {
-    let names: Vec<_> = fields(line).take(16).map(str::to_lowercase).collect();
-    let places = AXES.map(|axis| names.iter().position(|name| axis.contains(&name.as_str())));
-    match (places, names.len()) {
+    let names: Vec<_> = fields(line).take(4).map(str::to_lowercase).collect();
+    if names.iter().any(|name| name == "tile_row") {
+        return Err("names MBTiles rows, which count from the south; give z, x and y");
+    }
+    let is_of = |axis: &[&str], name: &str| axis.contains(&name.replace(['_', '-'], "").trim_start_matches("tile"));
+    match (AXES.map(|axis| names.iter().position(|name| is_of(axis, name))), names.len()) {
         ([Some(z), Some(x), Some(y)], 3) => Ok(Some([z, x, y])),
-        ([Some(_), Some(_), None], _) if names.iter().any(|name| name == "tile_row") => {
-            Err("names MBTiles rows, which count from the south; give z, x and y")
-        }
-        (_, 3) if places.iter().flatten().count() == 2 => Err("is a header that does not name z, x and y"),
         _ => Ok(None),
     }
 }
@@ -95,6 +109,7 @@ mod tests {
             "10/528/356\r14/8450/5700\r",
             "Expired tiles 2026-12-21;;\n;;\nZ;X;Y\n10;528;356\n14;8450;5700\n",
             "sep=,\n\"x\",\"y\",\"Zoom\"\n\"528\",\"356\",\"10\"\n8450,5700,14,\n",
+            "TileMatrix,TileRow,TileCol\n10,356,528\n14,5700,8450\n",
             "# from imposm\n10\t528\t356\n14 8450 5700\n",
         ] {
             let wide = |bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<_>>();
@@ -111,6 +126,9 @@ mod tests {
             ("1/0/0\n\n1/0", "line 3, \"1/0\", is not z/x/y"),
             ("1/0/0\nTotal\n", "line 2, \"Total\", is not z/x/y"),
             ("tiles/10/5/6.png\n1/0/0", "line 1, \"tiles/10/5/6.png\", is not z/x/y"),
+            ("n/a,0,0\n1,0,0", "line 1, \"n/a,0,0\", is not z/x/y"),
+            ("z,x,y\nnone,,\n1,0,0", "line 2"),
+            ("Stufe;Zeile;Spalte\n1;0;0", "line 1, \"Stufe;Zeile;Spalte\", is a header that does not name"),
             ("1/0/0/7", "is not z/x/y"),
             ("1/-1/0", "is not z/x/y"),
             ("10/05/2006", "has an x or a y beyond its zoom level"),

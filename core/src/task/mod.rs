@@ -144,6 +144,10 @@ impl Task {
         Err(Faults::one("spec.maxTiles", cause))
     }
 
+    pub fn listed_tiles(&self) -> usize {
+        if let Area::Tiles(listed) = &self.area { listed.tiles.len() } else { 0 }
+    }
+
     /// Whether it selects every tile of its layer.
     pub fn is_whole_layer(&self) -> bool {
         self.area == Area::Everywhere && self.zooms == (0..=MAX_ZOOM)
@@ -228,9 +232,7 @@ fn patches(crs: Crs, area: Rect) -> Result<Vec<Patch>, &'static str> {
     if let Some(edge) = crs.world_edge().filter(|edge| area.has_area() && area.width() < 2.0 * edge) {
         let is_beyond = |x: f64| x.abs() > edge * (1.0 + 1e-6) && x.abs() <= 3.0 * edge;
         let wrapped = |x: f64| if is_beyond(x) { x - (2.0 * edge).copysign(x) } else { x };
-        if is_beyond(area.west) != is_beyond(area.east) {
-            (area.west, area.east) = (wrapped(area.west), wrapped(area.east));
-        }
+        (area.west, area.east) = (wrapped(area.west), wrapped(area.east));
     }
     if crs.code() == Crs::CRS84.code() {
         area.check_degrees()?;
@@ -242,6 +244,9 @@ fn patches(crs: Crs, area: Rect) -> Result<Vec<Patch>, &'static str> {
     halves.retain(|half| half.has_area());
     if halves.is_empty() {
         return Err("must be west, south, east, north, with south below north and west before east");
+    }
+    if crs.is_known() && halves.iter().any(|half| crs.unproject(*half).is_none()) {
+        return Err("lies outside the world in that coordinate system");
     }
     Ok(halves.into_iter().map(|area| Patch { crs: crs.code(), area, degrees: crs.surround(area) }).collect())
 }

@@ -26,7 +26,7 @@ pub struct SeedOrder {
 #[serde(rename_all = "camelCase")]
 pub struct Tally {
     pub fetched: u64,
-    /// Of those fetched, the ones that came to a node with no disk and a full memory.
+    /// Of those fetched, the ones that came to a node that was full.
     pub crowded: u64,
     /// Fresh already, or outside the layer.
     pub skipped: u64,

@@ -65,6 +65,8 @@ fn a_seed_crosses_the_antimeridian() {
         tiles(json!({"bbox": [19e6, -2e6, -19e6, -1e6], "bboxCrs": "EPSG:3857", "maxZoom": 2})),
         expected.into()
     );
+    let beyond = json!({"bbox": [21e6, 1, 23e6, 1e6], "bboxCrs": "EPSG:3857", "minZoom": 2, "maxZoom": 2});
+    assert_eq!(tiles(beyond), [Coord::new(2, 0, 1)].into());
 }
 
 #[test]
@@ -89,6 +91,7 @@ fn each_fault_names_its_field() {
         (json!({"bbox": [650_000, 5_750_000, 1_170_000, 6_070_000]}), "in degrees"),
         (json!({"bbox": [0, 0, 1, 1], "bboxCrs": "EPSG:999999"}), "spec.bboxCrs: EPSG:999999 is unknown"),
         (json!({"bbox": [0, 0, 1, 1], "tiles": "0/0/0"}), "spec.bbox: cannot stand beside"),
+        (json!({"bbox": [9e7, 0, 9.1e7, 1], "bboxCrs": "EPSG:3857"}), "spec.bbox: lies outside the world"),
         (json!({"tiles": "0/0/0\n1/2/0"}), "spec.tiles: line 2"),
         (json!({"packedTiles": "?"}), "spec.packedTiles"),
         (json!({"tiles": "0/0/0", "grid": "Sweden"}), "spec.grid: a list can seed only"),

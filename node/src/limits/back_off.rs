@@ -13,6 +13,8 @@ const FAILED_TILES: usize = 10;
 const FAILING_FOR: Millis = 2000;
 /// Background work stops after this many failures in a row.
 const FAILURES_FOR_BACKGROUND: u32 = 3;
+/// The same if all are 500s, since a seed must get past a place where the data is broken.
+const DATA_FAULTS_FOR_BACKGROUND: u32 = 256;
 const FIRST_WAIT: Millis = 1000;
 const LONGEST_WAIT: Millis = 8000;
 /// A failure after a longer gap starts a new run.
@@ -66,7 +68,8 @@ impl BackOff {
     }
 
     pub fn holds_back_background(&self, now: Millis) -> bool {
-        (self.failures >= FAILURES_FOR_BACKGROUND && now < self.last_failure + LONGEST_WAIT) || self.wait.is_some()
+        let most = if self.is_general { FAILURES_FOR_BACKGROUND } else { DATA_FAULTS_FOR_BACKGROUND };
+        (self.failures >= most && now < self.last_failure + LONGEST_WAIT) || self.wait.is_some()
     }
 
     /// Whether the last fetches timed out, and lately enough that one begun since may still be waiting.
@@ -95,10 +98,10 @@ impl BackOff {
         let is_stall = error.is_some_and(|error| [SourceError::Timeout, CONNECT_TIMED_OUT].contains(error));
         self.stalls = if is_stall { self.stalls.saturating_add(1) } else { 0 };
         (self.failures, self.last_failure) = (self.failures.saturating_add(1), now);
+        self.is_general |= error != Some(&SourceError::Status(500));
         if !is_urgent {
             return false;
         }
-        self.is_general |= error != Some(&SourceError::Status(500));
         if self.failed_areas.len() < FAILED_AREAS && !self.failed_areas.contains(&area(tile)) {
             self.failed_areas.push(area(tile));
         }

@@ -47,9 +47,8 @@ impl Node {
 
     /// A mounted log can lag. That matters only to a node that kept tiles while it was down.
     pub async fn await_purges(&self) {
-        if self.disk.is_some() {
+        if self.disk.is_some() && !self.joined.is_cancelled() {
             let _ = timeout(OPERATOR_PATIENCE, self.store.purges.caught_up.cancelled()).await;
-            self.store.purges.caught_up.cancel();
         }
     }
 

@@ -54,7 +54,7 @@ pub(crate) struct Purges {
     grown: Notify,
     /// A peer whose log is ahead.
     lead: watch::Sender<Option<SocketAddr>>,
-    /// Fires once the node has missed no purge, as far as it can find out.
+    /// Fires once the operator, or a peer that has heard from it, shows that the node has missed no purge.
     pub caught_up: CancellationToken,
 }
 

@@ -13,11 +13,11 @@ use tilefleet_core::{
 };
 use tokio::{
     sync::{Mutex, watch},
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 use tracing::warn;
 
-use super::{purge_log::StoredLog, seeding::Nodes};
+use super::purge_log::StoredLog;
 use crate::{
     build::Token,
     layout::{self, ADMIN_PORT, CACHE_CONTAINER, POOL_LABEL},
@@ -32,10 +32,20 @@ const CALLS_AT_ONCE: usize = 32;
 const API_TIMEOUT: Duration = Duration::from_secs(20);
 /// A starting node with a disk waits to hear from the operator.
 const UPKEEP_PAUSE: Duration = Duration::from_millis(500);
+const LOOK_PAUSE: Duration = Duration::from_secs(5);
+/// How long the purges that wait for a node share what one of them found.
+const POLL_LIFE: Duration = Duration::from_secs(1);
 
 pub struct Desk {
+    last_poll: Mutex<Option<Poll>>,
     log: Mutex<StoredLog>,
     fleet: watch::Sender<Option<Arc<Fleet>>>,
+}
+
+struct Poll {
+    position: Position,
+    ended_at: Instant,
+    stragglers: Arc<[Straggler]>,
 }
 
 struct Fleet {
@@ -62,7 +72,11 @@ pub struct Straggler {
 impl Desk {
     pub fn new(client: Client, resource: &TileCacheCluster) -> Self {
         let api = Api::namespaced(client, &resource.namespace().unwrap_or_default());
-        Self { log: StoredLog::new(api, layout::purges(&resource.name_any())).into(), fleet: watch::Sender::new(None) }
+        Self {
+            last_poll: Mutex::default(),
+            log: StoredLog::new(api, layout::purges(&resource.name_any())).into(),
+            fleet: watch::Sender::new(None),
+        }
     }
 
     /// `pods` are all that have the cluster's label.
@@ -92,15 +106,26 @@ impl Desk {
 
     /// Gives the log to every node, and names those that run and do not have it all.
     /// A node that does not run catches up before it serves.
-    pub async fn stragglers(&self) -> Result<Vec<Straggler>, String> {
-        let first = self.spread(|_| true).await?;
-        // Again, for one that has started meanwhile from a peer that was still behind.
-        if first.is_empty() { self.spread(|pod| !pod.is_ready).await } else { Ok(first) }
+    pub async fn stragglers(&self) -> Result<Arc<[Straggler]>, String> {
+        let position = in_time(self.log.lock().await.get()).await?.position();
+        let mut last = self.last_poll.lock().await;
+        if let Some(last) =
+            last.as_ref().filter(|last| last.position >= position && last.ended_at.elapsed() < POLL_LIFE)
+        {
+            return Ok(last.stragglers.clone());
+        }
+        let position = in_time(self.log.lock().await.get()).await?.position();
+        let mut stragglers = self.spread(|_| true).await?;
+        if stragglers.is_empty() {
+            // Again, for one that has started meanwhile from a peer that was still behind.
+            stragglers = self.spread(|pod| !pod.is_ready).await?;
+        }
+        Ok(last.insert(Poll { position, ended_at: Instant::now(), stragglers: stragglers.into() }).stragglers.clone())
     }
 
     /// Keeps the nodes' logs up with the stored one, between purges too.
     pub async fn keep_up(self: Arc<Self>, summaries: watch::Receiver<Summary>) {
-        let (mut windows, mut last_error) = (0, None);
+        let (mut windows, mut last_error, mut looked_at) = (0, None, Instant::now());
         loop {
             sleep(UPKEEP_PAUSE).await;
             if self.fleet().is_none() {
@@ -109,6 +134,10 @@ impl Desk {
             let summary = summaries.borrow().clone();
             let is_news = std::mem::replace(&mut windows, summary.windows) != summary.windows;
             let round = async {
+                if looked_at.elapsed() > LOOK_PAUSE {
+                    looked_at = Instant::now();
+                    in_time(self.log.lock().await.look_for_changes()).await?;
+                }
                 let position = in_time(self.log.lock().await.get()).await?.position();
                 let is_out_of_step = |pod: &NodePod| {
                     is_news && summary.statuses().any(|node| node.name == pod.endpoint.name && node.purges != position)
@@ -151,23 +180,18 @@ impl Desk {
         self.fleet.borrow().clone()
     }
 
-    fn members(&self) -> Vec<Endpoint> {
-        let pods = self.fleet.borrow();
-        let pods = pods.iter().flat_map(|fleet| &fleet.pods);
-        pods.filter(|pod| pod.is_ready && !pod.is_terminating).map(|pod| pod.endpoint.clone()).collect()
-    }
-}
-
-impl Nodes for Desk {
-    fn count(&self) -> usize {
-        self.members().len()
-    }
-
-    async fn order(&self, order: &SeedOrder) -> Result<SeedReport, String> {
+    /// Gives the order to any ready node.
+    pub async fn order(&self, order: &SeedOrder) -> Result<SeedReport, String> {
         let node = self.members().choose(&mut rand::rng()).cloned();
         let (node, fleet) = node.zip(self.fleet()).ok_or("no node is ready")?;
         let url = format!("http://{}{SEED_PATH}", node.address);
         fleet.client.post(url, order).await.map_err(|error| format!("node {} {error}", node.name))
+    }
+
+    pub fn members(&self) -> Vec<Endpoint> {
+        let pods = self.fleet.borrow();
+        let pods = pods.iter().flat_map(|fleet| &fleet.pods);
+        pods.filter(|pod| pod.is_ready && !pod.is_terminating).map(|pod| pod.endpoint.clone()).collect()
     }
 }
 

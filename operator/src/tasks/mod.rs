@@ -34,6 +34,8 @@ pub fn seed_summary(tally: Tally) -> String {
     let Tally { fetched, crowded, skipped, failed } = tally;
     let mut parts = vec![format!("{fetched} fetched"), format!("{skipped} skipped as fresh or outside the layer")];
     parts.extend((failed > 0).then(|| format!("{failed} failed")));
-    let warning = format!(". {crowded} came to nodes with a full memory and no disk, which do not keep them all");
+    let warning = format!(
+        ". {crowded} came to nodes that were full; if the seed is larger than they are, its first tiles are gone"
+    );
     parts.join(", ") + if crowded > 0 { &warning } else { "" }
 }

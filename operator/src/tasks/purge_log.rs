@@ -54,6 +54,13 @@ impl StoredLog {
         Ok(self.exact.clone())
     }
 
+    /// Notices a ConfigMap that someone else has written, or deleted and the reconciler made again.
+    pub async fn look_for_changes(&mut self) -> Result<(), String> {
+        let found = self.api.get_metadata(&self.name).await.map_err(|error| self.failure("read", &error))?;
+        self.version.take_if(|version| found.metadata.resource_version.as_ref() != Some(version));
+        Ok(())
+    }
+
     /// No node hears of a purge before this has stored it.
     pub async fn append(&mut self, purge: Arc<Purge>) -> Result<Position, String> {
         let (mut exact, mut stored) = (PurgeLog::clone(&*self.get().await?), self.stored.clone());

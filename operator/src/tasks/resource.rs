@@ -69,7 +69,7 @@ pub struct TaskStatus {
     pub percent_done: u8,
     /// Of a seed: the tiles that were fetched.
     pub fetched: u64,
-    /// Those of them that came to a node with a full memory and no disk.
+    /// Those of them that came to a node that was full.
     pub crowded: u64,
     /// Of a seed: the tiles that were fresh already, or outside the layer.
     pub skipped: u64,

@@ -13,7 +13,7 @@ use kube::{
 use serde_json::json;
 use tilefleet_core::{
     purge::Purge,
-    task::{Job, Seed, Task, Work},
+    task::{Job, Seed, SeedOrder, SeedReport, Tally, Task, Work},
 };
 use tokio::{
     sync::watch,
@@ -55,21 +55,23 @@ pub(super) async fn run(task: Arc<TileCacheTask>, surroundings: Arc<Surroundings
     let before = before.cloned().unwrap_or_else(|| TaskStatus { message: "Starting".into(), ..TaskStatus::default() });
     let status = TaskStatus { observed_generation, ..before };
     let run = Run { task, api, surroundings, status: watch::Sender::new(status) };
-    if is_cancelled {
-        if run.status.borrow().finished_at.is_none() {
-            run.end(Phase::Cancelled, "The task was cancelled".into());
+    let work = async {
+        match if is_cancelled { None } else { Some(run.work().await) } {
+            None => run.end(Phase::Cancelled, "The task was cancelled".into()),
+            Some(Ok(message)) => run.end(Phase::Succeeded, message),
+            Some(Err(message)) => run.end(Phase::Failed, message),
         }
-    } else {
-        tokio::select! {
-            ending = run.work() => match ending {
-                Ok(message) => run.end(Phase::Succeeded, message),
-                Err(message) => run.end(Phase::Failed, message),
-            },
-            () = run.write_progress() => {}
-        }
+    };
+    tokio::join!(biased; work, run.write_until_the_end());
+}
+
+impl Nodes for Run {
+    fn count(&self) -> usize {
+        self.surroundings.desk(&self.task).map_or(0, |desk| desk.members().len())
     }
-    while !run.write().await {
-        sleep(WRITE_PAUSE).await;
+
+    async fn order(&self, order: &SeedOrder) -> Result<SeedReport, String> {
+        self.surroundings.desk(&self.task).ok_or("the cluster is gone")?.order(order).await
     }
 }
 
@@ -94,7 +96,7 @@ impl Run {
         self.status.send_modify(|status| {
             // Under other settings the blocks that were done are not known.
             if status.tiles.replace(tiles) != Some(tiles) {
-                status.set_tally(tilefleet_core::task::Tally::default());
+                status.set_tally(Tally::default());
             }
         });
         match work {
@@ -112,6 +114,7 @@ impl Run {
                 Err(cause) => self.wait(&cause).await,
             }
         }
+        drop(purge);
         loop {
             let stragglers = match self.desk().await.stragglers().await {
                 Ok(stragglers) if stragglers.is_empty() => return "Every node that runs has the purge".into(),
@@ -132,8 +135,7 @@ impl Run {
         while let Some(purge) = self.surroundings.earlier_purge(&self.task) {
             self.wait(&format!("Waiting for the purge {purge}")).await;
         }
-        let desk = self.desk().await;
-        while desk.count() == 0 {
+        while self.count() == 0 {
             self.wait("Waiting for a node to be ready").await;
         }
         let (from, show) = (self.status.borrow().tally(), |tally, cause: Option<&str>| {
@@ -143,7 +145,7 @@ impl Run {
             });
         });
         show(from, None);
-        drive(seed, from, &*desk, show).await.map(seed_summary).map_err(|error| error.to_string())
+        drive(seed, from, self, show).await.map(seed_summary).map_err(|error| error.to_string())
     }
 
     async fn desk(&self) -> Arc<Desk> {
@@ -179,25 +181,28 @@ impl Run {
         });
     }
 
-    /// A quick task is written only once, at its end.
-    async fn write_progress(&self) {
-        let mut written = self.task.status.clone();
-        // But an edited task must not go on showing how its last run ended.
-        if written.as_ref().is_none_or(|status| status.finished_at.is_none()) {
-            sleep(RETRY_PAUSE).await;
-        }
+    /// One write at a time, so that none overtakes the last. A quick task is written only once.
+    async fn write_until_the_end(&self) {
+        let (mut written, mut statuses) = (self.task.status.clone(), self.status.subscribe());
+        // An edited task must not go on showing how its last run ended.
+        let is_edited = written.as_ref().is_some_and(|status| status.finished_at.is_some());
+        let mut pause = if is_edited { Duration::ZERO } else { RETRY_PAUSE };
         loop {
-            let status = Some(self.status.borrow().clone());
-            if status != written && self.write().await {
-                written = status;
+            let _ = timeout(pause, statuses.wait_for(|status| status.finished_at.is_some())).await;
+            let status = self.status.borrow().clone();
+            if written.as_ref() != Some(&status) && !self.write(&status).await {
+                sleep(WRITE_PAUSE).await;
+            } else if status.finished_at.is_some() {
+                return;
+            } else {
+                (written, pause) = (Some(status), WRITE_PAUSE);
             }
-            sleep(WRITE_PAUSE).await;
         }
     }
 
-    async fn write(&self) -> bool {
+    async fn write(&self, status: &TaskStatus) -> bool {
         // The uid keeps this off a namesake that was made meanwhile.
-        let patch = Patch::Merge(json!({"metadata": {"uid": self.task.uid()}, "status": *self.status.borrow()}));
+        let patch = Patch::Merge(json!({"metadata": {"uid": self.task.uid()}, "status": status}));
         let params = PatchParams { field_manager: Some("tilefleet".into()), ..PatchParams::default() };
         let cause = match timeout(CALL_TIMEOUT, self.api.patch_status(&self.task.name_any(), &params, &patch)).await {
             Ok(Ok(_)) => return true,

@@ -11,6 +11,7 @@ use tilefleet_core::task::{Seed, SeedOrder, SeedReport, Setback, Tally};
 use tokio::time::{Instant, sleep};
 
 use super::{TaskError, seed_summary};
+use crate::planning::off_thread;
 
 /// Orders under way. There are twice as many as the nodes can work on, since homes fall unevenly.
 const MAX_LANES: usize = 256;
@@ -47,7 +48,14 @@ pub(super) async fn drive(
     mut show: impl FnMut(Tally, Option<&str>),
 ) -> Result<Tally, TaskError> {
     let health = Mutex::new(Health { has_begun: tally.done() > 0, failing_since: None, cause: String::new() });
-    let (concurrency, mut orders) = (usize::from(seed.concurrency()), (0usize..).zip(seed.orders(tally.done())));
+    let (concurrency, done) = (usize::from(seed.concurrency()), tally.done());
+    // Finding the place to resume can take seconds.
+    let mut orders = off_thread(move || {
+        let mut orders = (0usize..).zip(seed.orders(done)).peekable();
+        orders.peek();
+        orders
+    })
+    .await;
     let (mut under_way, mut finished, mut next) = (FuturesUnordered::new(), BTreeMap::new(), 0);
     loop {
         while under_way.len() < (2 * concurrency * nodes.count().max(1)).min(MAX_LANES)

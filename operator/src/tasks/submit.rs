@@ -62,8 +62,12 @@ impl TaskApi {
         Ok(in_time("create a TileCacheTask", self.api.create(&PostParams::default(), &task)).await?.name_any())
     }
 
-    /// Returns once the task has succeeded.
-    pub async fn follow(&self, name: &str, mut show: impl FnMut(Progress)) -> Result<Tally, TaskError> {
+    /// Gives how the task ended. The outer error is that it could not be followed to its end.
+    pub async fn follow(
+        &self,
+        name: &str,
+        mut show: impl FnMut(Progress),
+    ) -> Result<Result<Tally, TaskError>, TaskError> {
         let (start, mut last_heard, mut pause) = (Instant::now(), Instant::now(), POLL_PAUSES[0]);
         loop {
             match in_time(&format!("read TileCacheTask {name}"), self.read(name)).await {
@@ -77,9 +81,9 @@ impl TaskApi {
                     let note = if task.is_finished() { String::new() } else { status.message.clone() };
                     show(Progress { tiles: status.tiles, tally: status.tally(), note });
                     match status.phase {
-                        Phase::Succeeded => return Ok(status.tally()),
+                        Phase::Succeeded => return Ok(Ok(status.tally())),
                         Phase::Failed | Phase::Cancelled => {
-                            return Err(TaskError(format!("{name}: {}", status.message)));
+                            return Ok(Err(TaskError(format!("{name}: {}", status.message))));
                         }
                         Phase::Pending | Phase::Running => {}
                     }

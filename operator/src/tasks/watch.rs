@@ -21,7 +21,7 @@ use tracing::warn;
 use super::{Desk, resource::TileCacheTask, runner};
 use crate::{controller::Scope, inspect::cause_of, resource::TileCacheCluster};
 
-/// Of each action. Further tasks wait their turn, oldest first.
+/// Of each action and cluster. Further tasks wait their turn, oldest first.
 const MAX_RUNNING: usize = 128;
 const TICK: Duration = Duration::from_millis(100);
 const CLEANING_PAUSE: Duration = Duration::from_secs(5);
@@ -98,9 +98,11 @@ pub async fn run_tasks(
             open.sort_by_cached_key(|task| (task.creation_timestamp(), task.name_any()));
             let mut counts = HashMap::new();
             let has_turn = |task: &Arc<TileCacheTask>| {
+                // A purge that only waits for a node must not keep later ones from the others.
+                let is_logged = task.current_status().is_some_and(|status| status.purge_number.is_some());
                 let count = counts.entry((cluster_of(task), task.field("action") == "Purge")).or_insert(0);
-                *count += 1;
-                *count <= MAX_RUNNING || task.spec.0["cancel"] == true
+                *count += usize::from(!is_logged);
+                *count <= MAX_RUNNING || is_logged || task.spec.0["cancel"] == true
             };
             running = (open.into_iter().filter(has_turn))
                 .map(|task| {

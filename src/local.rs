@@ -47,8 +47,8 @@ impl Fleet {
         let token = std::env::var(TOKEN_VARIABLE).unwrap_or_else(|_| format!("{:032x}", rand::random::<u128>()));
         let roster = show_fleet.then(Roster::default);
         let settings = &cluster.settings;
-        let lock = data_dir.map(take).transpose()?;
-        let journal = Journal::open(data_dir.map(|folder| folder.join(PURGES_FILE)))?;
+        let lock = data_dir.map(take).transpose()?.flatten();
+        let journal = Journal::open(data_dir.map(|folder| folder.join(PURGES_FILE)));
         let mut nodes = Vec::new();
         for pool in &settings.pools {
             for ordinal in 0..pool.initial_replicas() {
@@ -97,14 +97,16 @@ impl Fleet {
 }
 
 /// Each node locks its own folder too, but the purge log is the whole process's.
-fn take(data_dir: &Path) -> anyhow::Result<File> {
+fn take(data_dir: &Path) -> Result<Option<File>, StartError> {
     let open = || File::options().create(true).append(true).open(data_dir.join(LOCK_FILE));
-    let cannot = || format!("--data-dir: cannot write to {}", data_dir.display());
-    let file = std::fs::create_dir_all(data_dir).and_then(|()| open()).with_context(cannot)?;
-    match file.try_lock() {
-        Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => Err(StartError::FolderTaken(data_dir.into()).into()),
-        Err(TryLockError::Error(error)) => Err(error).with_context(cannot),
+    let file = std::fs::create_dir_all(data_dir).and_then(|()| open()).map_err(TryLockError::Error);
+    match file.and_then(|file| file.try_lock().map(|()| file)) {
+        Ok(file) => Ok(Some(file)),
+        Err(TryLockError::WouldBlock) => Err(StartError::FolderTaken(data_dir.into())),
+        Err(TryLockError::Error(error)) => {
+            tracing::warn!(%error, "--data-dir: cannot write to {}", data_dir.display());
+            Ok(None)
+        }
     }
 }
 

@@ -35,5 +35,5 @@ pub use self::{
     disk::DiskOptions,
     lifecycle::{NodeOptions, RunningNode, StartError},
     node::Roster,
-    purges::{Journal, JournalError, PurgeSource},
+    purges::{Journal, PurgeSource},
 };

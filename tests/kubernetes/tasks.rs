@@ -126,7 +126,8 @@ fn a_seed_resumes_and_is_cancelled(release: &Release, cache: &Cache, manifest: &
     let host = cache.object("pod/source")["status"]["podIP"].take();
     manifest["spec"]["sourceLimits"] = json!([{"host": host, "requestsPerSecond": 10}]);
     cache.deploy(manifest);
-    let mut seed = task("slow", json!({"action": "Seed", "minZoom": 9, "maxZoom": 9, "concurrency": 1}));
+    let blocks: Vec<_> = (0..10_000).map(|index| format!("9/{}/{}", index % 100 * 4, index / 100 * 4)).collect();
+    let mut seed = task("slow", json!({"action": "Seed", "tiles": blocks.join("\n"), "concurrency": 1}));
     cache.apply(&seed).unwrap();
     let fetched = |status: &Value| status["fetched"].as_u64().unwrap_or(0);
     await_status(cache, "slow", "the seed runs", |status| fetched(status) > 0);
@@ -134,7 +135,7 @@ fn a_seed_resumes_and_is_cancelled(release: &Release, cache: &Cache, manifest: &
     let before = fetched(&cache.object("tct/slow")["status"]);
     release.scale(1);
     let resumed = await_status(cache, "slow", "the seed goes on", |status| fetched(status) > before);
-    assert_eq!((&resumed["phase"], &resumed["tiles"]), (&json!("Running"), &json!(1 << 18)));
+    assert_eq!((&resumed["phase"], &resumed["tiles"]), (&json!("Running"), &json!(10_000)));
 
     seed["spec"]["cancel"] = json!(true);
     cache.apply(&seed).unwrap();

@@ -305,7 +305,7 @@ async fn a_seed_goes_to_disk_alone_and_a_purge_of_it_outlasts_a_crash() {
     }
     end(served, "TERM").await;
 
-    fs::remove_file(site.folder.path().join("purges.json")).unwrap();
+    fs::File::options().write(true).open(site.folder.path().join("purges.json")).unwrap().set_len(50).unwrap();
     let served = site.serve_one("1Mi", "16Mi").await;
     assert_eq!(site.get(&served.nodes[0], 100).await, "MISS", "a lost log may have had any purge");
 }

@@ -39,7 +39,8 @@ pub fn read_tile_list(bytes: &[u8]) -> Result<TileSet, String> {
             Some(_) => match titles.last().filter(|(_, title)| is_preamble && heads(title, line)) {
                 Some(header) => return Err(fault(*header, "is a header that does not name z, x and y")),
                 None => {
-                    cells.push(cell_of(tile(line, order.unwrap_or([0, 1, 2])).map_err(|cause| fault(numbered, cause))?));
+                    cells
+                        .push(cell_of(tile(line, order.unwrap_or([0, 1, 2])).map_err(|cause| fault(numbered, cause))?));
                 }
             },
         }

@@ -1,6 +1,7 @@
 //! Decides whether a body is a tile, and puts it in the form that is stored.
 
 mod compression;
+mod label;
 mod sniff;
 
 use axum::http::HeaderValue;
@@ -9,7 +10,7 @@ use tilefleet_core::{spec::TileFormat, wms::MAX_IMAGE_SIDE};
 use tokio::sync::Semaphore;
 use xxhash_rust::xxh3::xxh3_128;
 
-pub(crate) use self::compression::Compression;
+pub(crate) use self::{compression::Compression, label::Label};
 use crate::tile::Content;
 
 /// The largest tile, as a source sends it and as it is stored.

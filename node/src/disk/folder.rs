@@ -77,12 +77,20 @@ impl Folder {
         let files = block_files(&path)?;
         let held: u64 = files.iter().map(|(_, _, metadata)| allocated(metadata)).sum();
         // A volume holds less than its nominal size, and an emptyDir's limit counts the file system's own blocks.
-        let room = (size / 50 * 49).min(held.saturating_add(fs4::available_space(&path)?) / 20 * 19);
+        let (wanted, label) = (size / 50 * 49, self.label()?);
+        let free = held.saturating_add(fs4::available_space(&path)?) / 20 * 19;
+        // A volume that others have filled is no reason to give up what is stored.
+        let written = files
+            .iter()
+            .filter(|(_, _, metadata)| allocated(metadata) > 0)
+            .map(|(number, ..)| number.saturating_add(1));
+        let room = wanted.min(free.max(written.max().unwrap_or(0).saturating_mul(label.unwrap_or(0))));
         let new = (1 << (room / LEAST_BLOCKS_WHEN_NEW).max(1).ilog2()).clamp(*BLOCK_BYTES.start(), *BLOCK_BYTES.end());
-        if room / new < *BLOCK_COUNTS.start() {
+        let fitting = label.filter(|old| held > 0 && BLOCK_COUNTS.contains(&(wanted / old)));
+        if room / fitting.unwrap_or(new) < *BLOCK_COUNTS.start() {
             return Err(io::Error::new(ErrorKind::StorageFull, "the volume is full"));
         }
-        let kept = match self.label()? {
+        let kept = match label {
             None => Err("their label is missing, or of a format that this release does not read"),
             Some(old) if old == new || BLOCK_COUNTS.contains(&(room / old)) => Ok(old),
             Some(_) => Err("the disk's size has changed too much"),

@@ -17,7 +17,7 @@ use std::{
     pin::pin,
     sync::{
         Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::Relaxed},
     },
     time::{Duration, Instant},
 };
@@ -58,6 +58,11 @@ pub(crate) struct Disk {
     budget: DiskBudget,
     phase: watch::Sender<Phase>,
     backlog: Backlog,
+    /// The bytes that may still be written again, which new tiles earn. Each rewrite evicts a tile
+    /// that may be next in demand, so it starts in debt: a restarted node first serves what it has.
+    rewrite_credit: AtomicI64,
+    /// Whether the disk may hold older versions of tiles in memory, since it missed writes.
+    is_behind: AtomicBool,
     reads: Flights<TileKey, Option<Arc<Tile>>>,
     read_turns: Semaphore,
     slow_reads: Overdue,
@@ -93,6 +98,8 @@ impl Disk {
             budget,
             phase: watch::Sender::new(Phase::Opening { since: Instant::now() }),
             backlog,
+            rewrite_credit: AtomicI64::new(-(budget.size / 20).cast_signed()),
+            is_behind: AtomicBool::new(false),
             reads: Flights::new(MAX_READS),
             read_turns: Semaphore::new(READS_AT_A_TIME),
             slow_reads: Overdue::default(),
@@ -118,13 +125,18 @@ impl Disk {
 
     /// Writes the tile soon, unless the disk is too far behind.
     pub fn save(&self, key: TileKey, tile: Arc<Tile>) {
-        if self.takes_tiles() && !self.backlog.offer(key, tile) {
+        self.earn_rewrites(&tile);
+        if !self.takes_tiles() {
+            self.is_behind.store(true, Relaxed);
+        } else if !self.backlog.offer(key, tile) {
             self.metrics.dropped.inc();
+            self.delete(key);
         }
     }
 
     /// Waits for room in the backlog. False if the disk does not work, or stops working meanwhile.
     pub async fn save_patiently(&self, key: TileKey, tile: Arc<Tile>) -> bool {
+        self.earn_rewrites(&tile);
         let mut queued = pin!(self.backlog.queue(key, tile));
         while self.takes_tiles() {
             if let Ok(is_queued) = timeout(Duration::from_secs(1), &mut queued).await {
@@ -151,6 +163,11 @@ impl Disk {
     /// Ends the disk's thread without waiting for it.
     pub fn abandon(&self) {
         self.closing.cancel();
+    }
+
+    fn earn_rewrites(&self, new: &Tile) {
+        self.rewrite_credit.fetch_add(new.cost().into(), Relaxed);
+        self.rewrite_credit.fetch_min((self.budget.size / 5).cast_signed(), Relaxed);
     }
 
     /// Reads nothing but the index.
@@ -184,7 +201,8 @@ impl Disk {
             Found::Tile { tile, is_near_eviction } if tile.fetched_at <= clock::now() => {
                 self.metrics.found.inc();
                 let tile = Arc::new(tile);
-                if is_near_eviction {
+                let spend = |credit: i64| Some(credit - i64::from(tile.cost())).filter(|left| *left >= 0);
+                if is_near_eviction && self.rewrite_credit.fetch_update(Relaxed, Relaxed, spend).is_ok() {
                     self.backlog.offer_unless_queued(key, tile.clone());
                 }
                 return Some(tile);

@@ -5,16 +5,15 @@
 
 use std::io::{self, Read, Write};
 
-use axum::http::HeaderValue;
 use bytes::Bytes;
 use foyer::Code;
 use serde::{Deserialize, Serialize};
-use tilefleet_core::{Millis, purge::Provenance, spec::TileFormat, tile::TileKey};
+use tilefleet_core::{Millis, purge::Provenance, tile::TileKey};
 use xxhash_rust::xxh3::xxh3_128;
 
 use crate::{
-    content::MAX_TILE_BYTES,
-    tile::{Content, Tile, Validator},
+    content::{Label, MAX_TILE_BYTES},
+    tile::{Tile, Validator},
 };
 
 /// Only a source's outlandish validator could make it longer.
@@ -41,15 +40,6 @@ pub(super) struct Head {
 }
 
 #[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Label {
-    format: TileFormat,
-    is_gzipped: bool,
-    etag: String,
-    length: usize,
-}
-
-#[derive(Serialize, Deserialize)]
 struct Split {
     digest: String,
     parts: u16,
@@ -62,12 +52,7 @@ pub(super) fn entries(key: TileKey, tile: &Tile, part_bytes: usize) -> Option<Ve
         fetched_at: tile.fetched_at,
         provenance: tile.provenance.clone(),
         validator: tile.validator.clone(),
-        content: tile.content.as_ref().map(|content| Label {
-            format: content.format,
-            is_gzipped: content.is_gzipped,
-            etag: content.etag.to_str().unwrap_or_default().into(),
-            length: body.len(),
-        }),
+        content: tile.content.as_ref().map(Label::of),
         split: (body.len() > part_bytes).then(|| Split {
             digest: format!("{:032x}", xxh3_128(&body)),
             parts: body.len().div_ceil(part_bytes) as u16,
@@ -96,10 +81,7 @@ impl Head {
         let body = if pieces.len() == 1 { pieces.pop()? } else { pieces.concat().into() };
         let content = match self.content {
             None => None,
-            Some(Label { length, .. }) if length != body.len() => return None,
-            Some(Label { format, is_gzipped, etag, .. }) => {
-                Some(Content { body, format, is_gzipped, etag: HeaderValue::from_str(&etag).ok()? })
-            }
+            Some(label) => Some(label.put_on(body)?),
         };
         let Self { fetched_at, provenance, validator, .. } = self;
         Some(Tile { content, fetched_at, validator, prefetch: None, provenance })

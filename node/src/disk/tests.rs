@@ -1,6 +1,7 @@
 use std::{fs, io::Read, path::Path};
 
 use futures::future::join_all;
+use rand::{SeedableRng, rngs::SmallRng, seq::SliceRandom};
 use tilefleet_core::{
     purge::Provenance,
     tile::{Coord, LayerId},
@@ -128,12 +129,34 @@ async fn the_oldest_tiles_make_way_even_after_a_restart_unless_they_are_read() {
     disk.close().await;
     let disk = open(folder.path(), 16 << 20).await;
     let oldest = (0..400).find(|x| disk.may_hold(key(*x))).unwrap();
-    fill(&disk, 400..410, 50_000).await;
     let used = oldest + 40;
+    fill(&disk, 400..408, 50_000).await;
+    assert!(holds(&disk, used + 1, 50_000).await, "read so soon after a start, it is not written again");
+    fill(&disk, 408..420, 50_000).await;
     assert!(holds(&disk, used, 50_000).await);
-    fill(&disk, 410..500, 50_000).await;
+    fill(&disk, 420..500, 50_000).await;
     assert!(disk.may_hold(key(used)) && !disk.may_hold(key(used + 1)));
     assert!((oldest + 150..500).all(|x| disk.may_hold(key(x))));
+}
+
+#[tokio::test]
+async fn a_full_disk_serves_what_it_held_though_each_miss_evicts() {
+    let folder = tempfile::tempdir().unwrap();
+    let disk = open(folder.path(), 50 << 20).await;
+    fill(&disk, 0..900, 64 << 10).await;
+    disk.close().await;
+    let disk = open(folder.path(), 50 << 20).await;
+    let mut held: Vec<_> = (0..900).filter(|x| disk.may_hold(key(*x))).collect();
+    held.shuffle(&mut SmallRng::seed_from_u64(1));
+    fill(&disk, 900..908, 64 << 10).await;
+    let mut misses = 0;
+    for &x in &held {
+        if !holds(&disk, x, 64 << 10).await {
+            fill(&disk, x..x + 1, 64 << 10).await;
+            misses += 1;
+        }
+    }
+    assert!(held.len() > 600 && misses * 20 <= held.len(), "{misses} of {}", held.len());
 }
 
 #[tokio::test]

@@ -1,6 +1,9 @@
 //! The disk as the rest of the node uses it. Every tile that is read passes the checks here.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use tilefleet_core::tile::TileKey;
 use tokio::{
@@ -85,12 +88,11 @@ impl Node {
     pub async fn keep_disk(self: &Arc<Self>) {
         let Some(disk) = &self.disk else { return };
         let sweeps = async {
-            let (mut swept_at, mut failures) = (0, 0);
+            let mut swept_at = 0;
             loop {
                 sleep(SWEEP_PAUSE).await;
                 let has_turned = disk.metrics.written_bytes.get() - swept_at >= disk.budget.size / SWEPT_PART;
-                if disk.blocks().is_some() && (has_turned || disk.metrics.failures.get() > failures) {
-                    failures = disk.metrics.failures.get();
+                if disk.blocks().is_some() && (has_turned || disk.is_behind.load(Relaxed)) {
                     self.sweep(disk).await;
                     swept_at = disk.metrics.written_bytes.get();
                 }
@@ -103,12 +105,13 @@ impl Node {
     /// it takes them for unused, and they are just those that a restarted node needs first.
     async fn sweep(self: &Arc<Self>, disk: &Disk) {
         let (node, mut room) = (self.clone(), disk.budget.size / SWEPT_PART);
+        let is_behind = disk.takes_tiles() && disk.is_behind.swap(false, Relaxed);
         for key in spawn_blocking(move || node.store.most_valuable(MAX_SWEPT_TILES)).await.unwrap_or_default() {
             tokio::task::coop::consume_budget().await;
             let Some(tile) = self.store.get(key) else { continue };
             let Some(left) = room.checked_sub(disk.budget.entry_bytes.max(tile.cost().into())) else { break };
             room = left;
-            if !disk.may_hold(key) && !disk.save_patiently(key, tile).await {
+            if (is_behind || !disk.may_hold(key)) && !disk.save_patiently(key, tile).await {
                 break;
             }
         }

@@ -4,7 +4,8 @@ use std::{
     convert::Infallible,
     io,
     ops::RangeInclusive,
-    sync::Arc,
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant, SystemTime},
 };
 
@@ -37,7 +38,9 @@ impl Disk {
         let (mut pause, mut is_retry) = (*RETRY_PAUSES.start(), false);
         loop {
             let start = Instant::now();
-            let Err(error) = self.session(&mut folder, &mut jobs, is_retry) else { break };
+            // Foyer panics at some faults of the file system.
+            let session = catch_unwind(AssertUnwindSafe(|| self.session(&mut folder, &mut jobs, is_retry)));
+            let Err(error) = session.unwrap_or_else(|_| Err(io::Error::other("its store broke down"))) else { break };
             tracing::error!(folder = %folder.path().display(), "the disk failed, so tiles stay in memory only: {error}");
             self.fail(&error);
             self.metrics.failures.inc();
@@ -58,6 +61,7 @@ impl Disk {
     }
 
     fn fail(&self, error: &io::Error) {
+        self.is_behind.store(true, Relaxed);
         self.phase.send_replace(Phase::Failed(error.to_string()));
     }
 
@@ -75,6 +79,13 @@ impl Disk {
             let blocks = Arc::new(Blocks::open(device.clone(), layout.clone(), self.budget.entry_bytes).await?);
             let (capacity, used) = (blocks.capacity(), blocks.used_bytes());
             tracing::info!(folder = %folder.path().display(), capacity, used, "the disk is open");
+            if capacity < self.budget.size / 5 * 4 {
+                tracing::warn!(
+                    "the volume has room for only {}Mi of the disk's {}Mi",
+                    capacity >> 20,
+                    self.budget.size >> 20
+                );
+            }
             self.phase.send_replace(Phase::Open(blocks.clone()));
             tokio::select! {
                 failure = self.write_backlog(&blocks, jobs) => failure,

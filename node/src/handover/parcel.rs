@@ -2,16 +2,15 @@
 
 use std::sync::Arc;
 
-use axum::http::HeaderValue;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tilefleet_core::{Millis, purge::Provenance, replacement::Record, spec::TileFormat, tile::TileKey, wire};
+use tilefleet_core::{Millis, purge::Provenance, replacement::Record, tile::TileKey, wire};
 
 use crate::{
     clock,
-    content::MAX_TILE_BYTES,
+    content::Label,
     node::Node,
-    tile::{Content, Tile, Validator},
+    tile::{Tile, Validator},
 };
 
 /// `POST` a parcel to it, followed by `/{bytes}`: how much the receiver may evict for it. The answer
@@ -42,15 +41,6 @@ struct Item {
     content: Option<Label>,
 }
 
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Label {
-    format: TileFormat,
-    is_gzipped: bool,
-    etag: String,
-    length: usize,
-}
-
 pub(crate) fn pack(entries: &[Entry], now: Millis) -> Vec<u8> {
     let item = |Entry { key, tile, record }: &Entry| Item {
         key: *key,
@@ -58,12 +48,7 @@ pub(crate) fn pack(entries: &[Entry], now: Millis) -> Vec<u8> {
         record: *record,
         validator: tile.validator.clone(),
         provenance: tile.provenance.clone(),
-        content: tile.content.as_ref().map(|content| Label {
-            format: content.format,
-            is_gzipped: content.is_gzipped,
-            etag: content.etag.to_str().unwrap_or_default().into(),
-            length: content.body.len(),
-        }),
+        content: tile.content.as_ref().map(Label::of),
     };
     let list = wire::encode(&List { items: entries.iter().map(item).collect() });
     let length = (list.len() as u32).to_be_bytes();
@@ -79,13 +64,11 @@ pub(crate) fn unpack(parcel: &[u8], now: Millis) -> Option<Vec<Entry>> {
     for Item { key, age_ms, record, validator, provenance, content } in list.items {
         let content = match content {
             None => None,
-            Some(Label { format, is_gzipped, etag, length }) => Some(Content {
+            Some(label) => {
                 // A copy, or each tile would keep the whole parcel in memory.
-                body: Bytes::copy_from_slice(rest.split_off(..length).filter(|_| length <= MAX_TILE_BYTES)?),
-                format,
-                is_gzipped,
-                etag: HeaderValue::from_str(&etag).ok()?,
-            }),
+                let body = Bytes::copy_from_slice(rest.split_off(..label.length)?);
+                Some(label.put_on(body)?)
+            }
         };
         entries.push(Entry {
             key,

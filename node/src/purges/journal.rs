@@ -10,7 +10,7 @@ use std::{
 use parking_lot::Mutex;
 use tilefleet_core::{
     purge::{MAX_LOG_BYTES, Position, Purge, PurgeLog},
-    wire::{self, WireError},
+    wire,
 };
 
 use crate::Roster;
@@ -21,30 +21,13 @@ pub struct Journal {
     pub(crate) nodes: Roster,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub enum JournalError {
-    #[error("cannot read or write the purge log {}", .file.display())]
-    Io { file: PathBuf, source: io::Error },
-    #[error("cannot use the purge log {}; deleting it gives up the stored tiles too", .file.display())]
-    Unreadable { file: PathBuf, source: WireError },
-}
-
 impl Journal {
     /// With no file, the log lasts as long as the process, and so must the tiles.
-    pub fn open(file: Option<PathBuf>) -> Result<Arc<Self>, JournalError> {
+    pub fn open(file: Option<PathBuf>) -> Arc<Self> {
         // At random, so that tiles which outlived their log never pass under a new one.
         let new = PurgeLog::new(rand::random());
-        let log = match file.clone().map(|file| (fs::read(&file), file)) {
-            None => new,
-            Some((Ok(bytes), file)) => {
-                wire::decode(&bytes).map_err(|source| JournalError::Unreadable { file, source })?
-            }
-            Some((Err(error), file)) if error.kind() == io::ErrorKind::NotFound => {
-                write(&file, &new).map(|()| new).map_err(|source| JournalError::Io { file, source })?
-            }
-            Some((Err(source), file)) => return Err(JournalError::Io { file, source }),
-        };
-        Ok(Arc::new(Self { log: Mutex::new(log), file, nodes: Roster::default() }))
+        let log = file.as_deref().and_then(|file| read_or_replace(file, &new)).unwrap_or(new);
+        Arc::new(Self { log: Mutex::new(log), file, nodes: Roster::default() })
     }
 
     pub(super) fn log(&self) -> PurgeLog {
@@ -60,8 +43,9 @@ impl Journal {
             && let Err(error) = write(file, &longer)
         {
             // Without the file, the next start gives up every stored tile, which honours this purge too.
-            fs::remove_file(file)
-                .or_else(|gone| if gone.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(gone) })?;
+            if file.exists() {
+                fs::remove_file(file)?;
+            }
             tracing::warn!(%error, "cannot write the purge log, so a restart would start with empty disks");
         }
         *log = longer;
@@ -70,6 +54,20 @@ impl Journal {
         }
         Ok(log.position())
     }
+}
+
+fn read_or_replace(file: &Path, new: &PurgeLog) -> Option<PurgeLog> {
+    match fs::read(file).and_then(|bytes| wire::decode(&bytes).map_err(io::Error::other)) {
+        Ok(log) => return Some(log),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+        Err(error) => {
+            tracing::warn!(%error, file = %file.display(), "cannot use the purge log, so the stored tiles are given up");
+        }
+    }
+    if let Err(error) = write(file, new) {
+        tracing::warn!(%error, file = %file.display(), "cannot write the purge log, so a restart would start with empty disks");
+    }
+    None
 }
 
 /// A crash leaves the old file or the new one.

@@ -22,7 +22,7 @@ use tilefleet_core::{
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
-pub use self::journal::{Journal, JournalError};
+pub use self::journal::Journal;
 use crate::tile::Tile;
 
 /// Who numbers a node's purges and keeps them safe.

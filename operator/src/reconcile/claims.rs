@@ -40,7 +40,9 @@ pub async fn expand(client: &Client, set: &StatefulSet, pool_index: usize, dry_r
     let claims = api.list(&of_pool(set)).await.map_err(|error| Failure::api("reading the volume claims", &error))?;
     let prefix = format!("{DISK_VOLUME}-{}-", set.name_any());
     let patch = Patch::Merge(json!({"spec": {"resources": wanted.spec.as_ref().map(|spec| &spec.resources)}}));
-    for claim in claims.iter().filter(|claim| claim.metadata.deletion_timestamp.is_none()) {
+    // One that has no volume yet cannot be resized.
+    let is_bound = |claim: &PersistentVolumeClaim| claim.spec.as_ref().is_some_and(|spec| spec.volume_name.is_some());
+    for claim in claims.iter().filter(|claim| claim.metadata.deletion_timestamp.is_none() && is_bound(claim)) {
         let name = claim.name_any();
         if name.starts_with(&prefix) && size(claim) < size(wanted) {
             let step = format!(

@@ -63,11 +63,15 @@ pub async fn reconcile(
     if matches!(converged, Ok(Wrote(true)) | Err(Failure::Api(_) | Failure::Refused(_))) {
         running = look_up(client, resource).await?;
     }
-    let mut is_unfinished = false;
+    let (mut failure, mut is_unfinished) = (converged.err(), false);
     for set in &running.stateful_sets {
-        is_unfinished |= claims::replace_pods_without_claim(client, set).await?;
+        match claims::replace_pods_without_claim(client, set).await {
+            Ok(has_more) => is_unfinished |= has_more,
+            // Even a 500, which is how two disruption budgets on one pod refuse an eviction for good.
+            Err(cause) => failure = failure.or(Some(Failure::Refused(cause.to_string()))),
+        }
     }
-    Ok(Outcome { generation: resource.stamp().generation, failure: converged.err(), running, is_unfinished })
+    Ok(Outcome { generation: resource.stamp().generation, failure, running, is_unfinished })
 }
 
 struct Wrote(bool);

@@ -91,7 +91,7 @@ impl Node {
         let mut last = HomeFailure::local(Failure::NoHome);
         while let Some(member) = home.filter(|_| last.try_next && tried.len() < MAX_HOMES) {
             let result = match view.peer(member) {
-                None => self.answer_as_home(layer, subject, keeping).await.map(Some),
+                None => Box::pin(self.answer_as_home(layer, subject, keeping)).await.map(Some),
                 Some(peer) => (self.ask(peer, layer, key, Ask::Home(subject, keeping)).await)
                     .map(|answer| answer.map(|answer| self.relay(view, key, answer))),
             };
@@ -108,7 +108,7 @@ impl Node {
 
         let has_tried_itself = view.me.is_some_and(|me| tried.contains(&me));
         if last.try_next && !has_tried_itself && layer.settings.is_homed_in(&self.pool) {
-            match self.answer_as_home(layer, subject, keeping).await {
+            match Box::pin(self.answer_as_home(layer, subject, keeping)).await {
                 Ok(answer) => return Ok(answer),
                 Err(failure) => last = failure,
             }

@@ -54,6 +54,11 @@ pub(crate) enum State {
     Expired,
 }
 
+/// What the allocator sets aside for a body: one of four sizes between two powers of two, or whole pages.
+fn allocated(bytes: usize) -> usize {
+    bytes.next_multiple_of((bytes.next_power_of_two() / 8).clamp(16, 4096))
+}
+
 impl Tile {
     /// A client gets it.
     pub fn count_as_used(&self) {
@@ -63,7 +68,7 @@ impl Tile {
     }
 
     pub fn cost(&self) -> u32 {
-        let body = self.content.as_ref().map_or(0, |content| content.body.len());
+        let body = self.content.as_ref().map_or(0, |content| allocated(content.body.len()));
         let validator =
             self.validator.as_ref().map_or(0, |(Validator::ETag(text) | Validator::LastModified(text))| text.len());
         (body + validator + self.provenance.heap_bytes()) as u32 + ENTRY_BYTES + BOOKKEEPING_BYTES
@@ -153,6 +158,14 @@ pub(crate) struct Answer {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_body_is_counted_at_its_size_class() {
+        assert_eq!(
+            [1, 200, 1024, 1025, 16_385, 20_480, 100_000].map(allocated),
+            [16, 224, 1024, 1280, 20_480, 20_480, 102_400]
+        );
+    }
 
     #[test]
     fn a_tile_passes_through_each_state_and_an_empty_one_just_expires() {

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::support::*;
 
-const ENTRY_BYTES: u64 = 16 << 10;
+const TILE_BYTES: u64 = 16 << 10;
 
 /// A tile whose size does not depend on which it is.
 fn tile_of_size(bytes: u64) -> Vec<u8> {
@@ -25,10 +25,10 @@ async fn hit_percentages(mut spec: Value, trace: &str) -> [f64; 2] {
     let source = Source::start().await;
     spec["layers"] = json!([layer(&source, &json!({}))]);
     let served = Served::spec(&spec, &[]).await;
-    source.answer_with(|_| tile_of_size(1000));
+    source.answer_with(|_| tile_of_size(1024));
     served.nodes[0].get("map/24/0/0.png").await;
-    let overhead = served.metric("tilefleet_memory_used_bytes").await - 1000;
-    let body = bytes::Bytes::from(tile_of_size(ENTRY_BYTES - overhead));
+    let overhead = served.metric("tilefleet_memory_used_bytes").await - 1024;
+    let body = bytes::Bytes::from(tile_of_size(TILE_BYTES));
     source.answer_with(move |_| body.clone());
 
     let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
@@ -47,8 +47,9 @@ async fn hit_percentages(mut spec: Value, trace: &str) -> [f64; 2] {
 
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, trace).unwrap();
+    let entry = (TILE_BYTES + overhead).to_string();
     let arguments =
-        ["simulate", file.path().to_str().unwrap(), "-f", "-", "--tile-size", "16Ki", "--strategy", "addr", "--json"];
+        ["simulate", file.path().to_str().unwrap(), "-f", "-", "--tile-size", &entry, "--strategy", "addr", "--json"];
     let output = run(&arguments, manifest_of(&spec).as_bytes()).await;
     let outcomes: Value = serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
     [outcomes[0]["hitPercent"].as_f64().unwrap(), real]

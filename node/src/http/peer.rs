@@ -30,7 +30,7 @@ use crate::{
     peers::protocol::{self, Hello},
     prefetch,
     source::Forwarded,
-    tile::Outcome,
+    tile::{Outcome, Tile},
 };
 
 /// All but `tile`.
@@ -48,9 +48,13 @@ pub(super) fn routes() -> Router<Arc<Node>> {
 
 pub(super) async fn tile(node: &Arc<Node>, path: &str, query: &str) -> Response {
     let parts = path.strip_prefix('/').and_then(|path| path.split_once('/'));
-    let Some((ask @ ("home" | "stored" | "copy"), Ok(key))) = parts.map(|(ask, key)| (ask, key.parse::<TileKey>()))
+    let Some((ask @ ("home" | "stored" | "quick" | "copy"), Ok(key))) =
+        parts.map(|(ask, key)| (ask, key.parse::<TileKey>()))
     else {
-        return reply::error(StatusCode::BAD_REQUEST, "the path must end in {home|stored|copy}/{layer-id}/{z}/{x}/{y}");
+        return reply::error(
+            StatusCode::BAD_REQUEST,
+            "the path must end in {home|stored|quick|copy}/{layer-id}/{z}/{x}/{y}",
+        );
     };
     let unknown = || Err(HomeFailure::local(Failure::UnknownLayer));
     let (layer, now) = (node.view.load().layer_of(key).cloned(), clock::now());
@@ -59,6 +63,7 @@ pub(super) async fn tile(node: &Arc<Node>, path: &str, query: &str) -> Response 
         Some(layer) if ask == "copy" => {
             Ok(node.fresh_tile(&layer, key, now).map(|tile| node.answer(key, tile, Outcome::Hit)))
         }
+        Some(_) if ask == "quick" && node.store.get(key).is_none_or(|tile| !is_quick(&tile)) => Ok(None),
         Some(layer) => match node.answer_from_store(&layer, key, now) {
             None if ask == "home" && !node.closing.is_cancelled() => match protocol::subject_of(&layer, key, query) {
                 Some((subject, keeping)) => Box::pin(node.answer_as_home(&layer, &subject, keeping)).await.map(Some),
@@ -74,6 +79,10 @@ pub(super) async fn tile(node: &Arc<Node>, path: &str, query: &str) -> Response 
     }
     response.headers_mut().insert(protocol::LOAD, (node.traffic.load() as u32).into());
     response
+}
+
+fn is_quick(tile: &Tile) -> bool {
+    tile.content.as_ref().is_none_or(|content| content.body.len() <= protocol::MAX_QUICK_BYTES)
 }
 
 async fn enquiry(State(node): State<Arc<Node>>, Path(id): Path<LayerId>, RawQuery(query): RawQuery) -> Response {

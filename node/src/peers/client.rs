@@ -20,6 +20,7 @@ use crate::{
     layer::LiveLayer,
     node::Node,
     source::Forwarded,
+    tile::Answer,
 };
 
 /// A peer that takes longer to answer a heartbeat counts as down.
@@ -94,15 +95,36 @@ impl PeerClient {
 
 impl Node {
     pub async fn ask(&self, peer: &Peer, layer: &LiveLayer, key: TileKey, ask: Ask<'_>) -> Reply {
+        let found = match self.ask_quickly(peer, key, ask).await {
+            Some(answer) => Some(answer),
+            None => Box::pin(self.ask_patiently(peer, layer, key, ask)).await?,
+        };
+        // The peer may not have heard of the newest purge yet.
+        Ok(found.filter(|answer| self.store.purges.spares(answer.key, &answer.tile)))
+    }
+
+    /// The tile, if the peer has it fresh in memory and nothing goes wrong.
+    async fn ask_quickly(&self, peer: &Peer, key: TileKey, ask: Ask<'_>) -> Option<Answer> {
+        if matches!(ask, Ask::Copy) || !peer.is_up() {
+            return None;
+        }
+        let (response, body) = peer.pipeline.get(peer.address(), key, &self.peer_client.bearer).await?;
+        if response.status() != StatusCode::OK {
+            return None;
+        }
+        self.metrics.peer_requests.inc();
+        note_load(peer, response.headers());
+        protocol::decode(response.headers(), body, key, clock::now())
+    }
+
+    async fn ask_patiently(&self, peer: &Peer, layer: &LiveLayer, key: TileKey, ask: Ask<'_>) -> Reply {
         let source = matches!(ask, Ask::Home(..)).then_some(layer);
-        let target = ask.target(key);
-        let reply = self.call_peer(peer, &target, source, |response, body| match response.status() {
+        self.call_peer(peer, &ask.target(key), source, |response, body| match response.status() {
             StatusCode::OK => protocol::decode(response.headers(), body, key, clock::now()).map(Some),
             StatusCode::NOT_FOUND => Some(None),
             _ => None,
-        });
-        // The peer may not have heard of the newest purge yet.
-        Ok(reply.await?.filter(|answer| self.store.purges.spares(answer.key, &answer.tile)))
+        })
+        .await
     }
 
     pub async fn forward_to(&self, peer: &Peer, layer: &LiveLayer, query: &str) -> Result<Forwarded, HomeFailure> {
@@ -141,13 +163,17 @@ impl Node {
             peer.set_up(address, false);
             return Err(no_answer());
         };
-        if let Some(load) = response.headers().get(protocol::LOAD).and_then(|load| load.to_str().ok()?.parse().ok()) {
-            peer.set_load(load);
-        }
+        note_load(peer, response.headers());
         match protocol::decode_failure(response.status(), response.headers(), &body) {
             Some(failure) => Err(failure),
             None => decode(&response, body).ok_or_else(no_answer),
         }
+    }
+}
+
+fn note_load(peer: &Peer, headers: &HeaderMap) {
+    if let Some(load) = headers.get(protocol::LOAD).and_then(|load| load.to_str().ok()?.parse().ok()) {
+        peer.set_load(load);
     }
 }
 

@@ -16,13 +16,14 @@ use tilefleet_core::{
 };
 use tokio::sync::Notify;
 
-use super::{links::Links, protocol::Hello};
+use super::{links::Links, pipeline::Pipeline, protocol::Hello};
 use crate::clock;
 
 pub(crate) struct Peer {
     pub name: String,
     addresses: Mutex<Addresses>,
     pub(super) links: Links,
+    pub(super) pipeline: Pipeline,
     is_up: AtomicBool,
     went_down: Notify,
     /// Requests a second, as it last reported.
@@ -46,6 +47,7 @@ impl Peer {
             name: name.into(),
             addresses: Mutex::new(Addresses { current, planned: None }),
             links: Links::default(),
+            pipeline: Pipeline::default(),
             is_up: AtomicBool::new(true),
             went_down: Notify::new(),
             load: AtomicU32::new(0),

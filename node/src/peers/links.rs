@@ -1,7 +1,7 @@
-//! Kept connections to one peer, for the requests that clients wait on. A general HTTP client spends more CPU on
+//! Kept connections to one peer, each for one request at a time. A general HTTP client spends more CPU on
 //! each than the rest of the hop does. Here the other end is a node, which always says its body's length.
 
-use std::{future::poll_fn, mem::MaybeUninit, net::SocketAddr, pin::Pin, task::Poll};
+use std::{fmt::Display, future::poll_fn, io::Write, mem::MaybeUninit, net::SocketAddr, pin::Pin, task::Poll};
 
 use axum::http::{HeaderName, HeaderValue, Response, StatusCode, header};
 use parking_lot::Mutex;
@@ -20,8 +20,6 @@ const MAX_IDLE: usize = 256;
 pub(super) const IDLE_TIME: Millis = 30_000;
 const MAX_HEADERS: usize = 32;
 const MAX_HEAD_BYTES: usize = 8 << 10;
-/// Most replies arrive in one read of this size.
-const READ_BYTES: usize = 32 << 10;
 const NOT_IN_TARGETS: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>');
 
 /// The most lately used is last.
@@ -41,17 +39,13 @@ impl Links {
     /// `None` if no whole reply of at most `limit` bytes came. Dropping the future closes its connection.
     pub async fn get(&self, address: SocketAddr, target: &str, bearer: &HeaderValue, limit: usize) -> Option<Fetched> {
         let mut request = Vec::with_capacity(256);
-        request.extend_from_slice(b"GET ");
-        utf8_percent_encode(target, NOT_IN_TARGETS).for_each(|part| request.extend_from_slice(part.as_bytes()));
-        for part in [b" HTTP/1.1\r\nhost: peer\r\nauthorization: ", bearer.as_bytes(), b"\r\n\r\n"] {
-            request.extend_from_slice(part);
-        }
+        write_request(&mut request, utf8_percent_encode(target, NOT_IN_TARGETS), bearer);
         let mut kept = self.0.lock().pop().filter(|link| link.address == address).map(|link| link.stream);
         // A connection may have been closed under us, which says little about the peer.
         for _ in 0..2 {
             let mut stream = match kept.take() {
                 Some(stream) => stream,
-                None => TcpStream::connect(address).await.ok().filter(|stream| stream.set_nodelay(true).is_ok())?,
+                None => connect(address).await?,
             };
             if let Some((head, body)) = exchange(&mut stream, &request, limit).await {
                 let mut idle = self.0.lock();
@@ -69,9 +63,19 @@ impl Links {
     }
 }
 
+pub(super) async fn connect(address: SocketAddr) -> Option<TcpStream> {
+    TcpStream::connect(address).await.ok().filter(|stream| stream.set_nodelay(true).is_ok())
+}
+
+pub(super) fn write_request(output: &mut Vec<u8>, target: impl Display, bearer: &HeaderValue) {
+    let _ = write!(output, "GET {target} HTTP/1.1\r\nhost: peer\r\nauthorization: ");
+    output.extend_from_slice(bearer.as_bytes());
+    output.extend_from_slice(b"\r\n\r\n");
+}
+
 async fn exchange(stream: &mut TcpStream, request: &[u8], limit: usize) -> Option<Fetched> {
     stream.write_all(request).await.ok()?;
-    let (head, mut body, length) = start_of_reply(stream).await?;
+    let (Head { response, body_bytes: length, .. }, mut body) = start_of_reply(stream).await?;
     if length > limit || body.len() > length {
         return None;
     }
@@ -81,17 +85,16 @@ async fn exchange(stream: &mut TcpStream, request: &[u8], limit: usize) -> Optio
         let missing = (length - body.len()) as u64;
         stream.take(missing).read_buf(&mut body).await.ok().filter(|read| *read > 0)?;
     }
-    Some((head, body))
+    Some((response, body))
 }
 
-/// The head, what has arrived of the body, and the body's length. The buffer is on the stack, so a request that
+/// The head, and what has arrived of the body. The buffer is on the stack, so a request that
 /// waits on a slow source has none.
-#[expect(clippy::large_stack_arrays, reason = "it is never filled with zeros, nor kept across a wait")]
-async fn start_of_reply(stream: &mut TcpStream) -> Option<(Response<()>, Vec<u8>, usize)> {
+async fn start_of_reply(stream: &mut TcpStream) -> Option<(Head, Vec<u8>)> {
     let mut unfinished = Vec::new();
     poll_fn(|context| {
         loop {
-            let mut space = [const { MaybeUninit::uninit() }; READ_BYTES];
+            let mut space = [const { MaybeUninit::uninit() }; 2 * MAX_HEAD_BYTES];
             let mut buffer = ReadBuf::uninit(&mut space);
             buffer.put_slice(&unfinished);
             let read = std::task::ready!(Pin::new(&mut *stream).poll_read(context, &mut buffer));
@@ -99,18 +102,39 @@ async fn start_of_reply(stream: &mut TcpStream) -> Option<(Response<()>, Vec<u8>
             if read.is_err() || input.len() == unfinished.len() {
                 return Poll::Ready(None);
             }
-            let mut lines = [httparse::EMPTY_HEADER; MAX_HEADERS];
-            let mut raw = httparse::Response::new(&mut lines);
-            match raw.parse(input) {
-                Ok(httparse::Status::Partial) if input.len() < MAX_HEAD_BYTES => unfinished = input.into(),
-                Ok(httparse::Status::Complete(end)) => {
-                    return Poll::Ready(head_of(&raw).map(|(head, length)| (head, input[end..].into(), length)));
+            match parse_head(input) {
+                Ok(None) => unfinished = input.into(),
+                Ok(Some(head)) => {
+                    let body = input[head.bytes..].into();
+                    return Poll::Ready(Some((head, body)));
                 }
-                _ => return Poll::Ready(None),
+                Err(Malformed) => return Poll::Ready(None),
             }
         }
     })
     .await
+}
+
+pub(super) struct Head {
+    pub response: Response<()>,
+    pub bytes: usize,
+    pub body_bytes: usize,
+}
+
+pub(super) struct Malformed;
+
+/// `None` if it has not all arrived.
+pub(super) fn parse_head(input: &[u8]) -> Result<Option<Head>, Malformed> {
+    let mut lines = [httparse::EMPTY_HEADER; MAX_HEADERS];
+    let mut raw = httparse::Response::new(&mut lines);
+    match raw.parse(input) {
+        Ok(httparse::Status::Partial) if input.len() < MAX_HEAD_BYTES => Ok(None),
+        Ok(httparse::Status::Complete(bytes)) => {
+            let (response, body_bytes) = head_of(&raw).ok_or(Malformed)?;
+            Ok(Some(Head { response, bytes, body_bytes }))
+        }
+        _ => Err(Malformed),
+    }
 }
 
 fn head_of(raw: &httparse::Response) -> Option<(Response<()>, usize)> {

@@ -4,6 +4,7 @@ mod client;
 mod directory;
 mod links;
 mod membership;
+mod pipeline;
 pub(crate) mod protocol;
 
 pub(crate) use self::{

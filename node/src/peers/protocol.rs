@@ -25,6 +25,8 @@ use crate::{
 
 /// Followed by `/{ask}/{key}`.
 pub(crate) const TILES_PATH: &str = "/v1/tiles";
+/// The ask `quick` is `stored` for a tile up to this size. A larger one would hold up the replies behind it.
+pub(crate) const MAX_QUICK_BYTES: usize = 256 << 10;
 /// Followed by `/{layer-id}` and the query of a WMS enquiry.
 pub(crate) const ENQUIRIES_PATH: &str = "/v1/enquiries";
 /// Followed by `/{layer-id}`.
@@ -146,6 +148,7 @@ pub(crate) fn encode(reply: Reply, asked: TileKey, now: Millis) -> Response {
     let mut response =
         Response::new(tile.content.as_ref().map_or_else(Body::empty, |content| content.body.clone().into()));
     let headers = response.headers_mut();
+    headers.reserve(12);
     headers.insert(OUTCOME, outcome.header());
     headers.insert(HOLDER, holder);
     headers.extend(try_next.then_some((ADVICE, const { HeaderValue::from_static("try-next") })));

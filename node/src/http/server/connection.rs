@@ -33,11 +33,12 @@ struct Connection {
     /// What has arrived of the next requests.
     input: Vec<u8>,
     seat: Arc<Seat>,
+    is_corked: bool,
 }
 
 pub(super) async fn run(stream: TcpStream, port: Arc<impl Port>, seat: Arc<Seat>) {
     // Clients hang up all the time, and that is no news.
-    let _ = Connection { stream, input: Vec::new(), seat }.serve(port).await;
+    let _ = Connection { stream, input: Vec::new(), seat, is_corked: false }.serve(port).await;
 }
 
 impl Connection {
@@ -51,6 +52,7 @@ impl Connection {
                 }
                 Parsed::Refused(oversized) => (Form::REFUSAL, oversized.reply(), false),
                 Parsed::ForHyper | Parsed::Unfinished => {
+                    self.cork(false);
                     let input = std::mem::take(&mut self.input);
                     Box::pin(delegate::serve(input, &mut self.stream, port, self.seat.clone())).await;
                     return self.linger().await;
@@ -90,6 +92,7 @@ impl Connection {
 
     /// The buffer is on the stack, so a connection has none while it waits.
     async fn read(&mut self) -> io::Result<()> {
+        self.cork(false);
         poll_fn(|context| {
             let mut space = [const { MaybeUninit::uninit() }; READ_BYTES];
             let mut buffer = ReadBuf::uninit(&mut space);
@@ -98,6 +101,14 @@ impl Connection {
             Poll::Ready(if buffer.filled().is_empty() { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(()) })
         })
         .await
+    }
+
+    /// Replies to requests that came together leave together. The cork comes out before the client is kept waiting.
+    fn cork(&mut self, is_corked: bool) {
+        if std::mem::replace(&mut self.is_corked, is_corked) != is_corked {
+            #[cfg(target_os = "linux")]
+            let _ = socket2::SockRef::from(&self.stream).set_tcp_cork(is_corked);
+        }
     }
 
     fn consume(&mut self, length: usize) {
@@ -115,6 +126,7 @@ impl Connection {
         if let Some(response) = poll_immediate(&mut answer).await {
             return Ok(response);
         }
+        self.cork(false);
         let seat = self.seat.clone();
         let Some(_waiting) = seat.wait() else { return Ok(super::crowded()) };
         loop {
@@ -139,6 +151,9 @@ impl Connection {
             let has_body = !form.is_head && head::may_have_body(parts.status);
             (head, if has_body { body } else { Bytes::new() }, parts.extensions.remove::<Stored>())
         };
+        if !self.input.is_empty() {
+            self.cork(true);
+        }
         let written = match self.stream.try_write_vectored(&[IoSlice::new(&head), IoSlice::new(&body)]) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => 0,
             written => written?,
@@ -146,6 +161,7 @@ impl Connection {
         let mut rest = Buf::chain(&head[..], &body[..]);
         rest.advance(written);
         if rest.has_remaining() {
+            self.cork(false);
             self.seat.enter(Phase::Sending);
             self.seat.hold_request(self.input.capacity());
             self.seat.hold_reply(body.len(), stored);

@@ -1,5 +1,7 @@
 //! The `tilefleet` program: arguments and wiring.
 
+#[cfg(target_os = "linux")]
+mod allocator;
 mod check;
 mod demo;
 mod input;
@@ -57,6 +59,10 @@ enum Command {
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
+    #[cfg(target_os = "linux")]
+    if matches!(cli.command, Command::Node(_) | Command::Serve(_)) {
+        allocator::tune();
+    }
     logging::start(cli.log_format);
     match runtime::start().and_then(|runtime| runtime.block_on(run(cli.command))) {
         Ok(()) => ExitCode::SUCCESS,

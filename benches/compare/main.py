@@ -1,6 +1,7 @@
 """Measures Tilefleet beside nginx, Varnish and MapProxy, or checks a node's bound on memory."""
 
 import argparse
+import signal
 import sys
 import tempfile
 from contextlib import ExitStack
@@ -69,6 +70,8 @@ def parse() -> argparse.Namespace:
 
 def main() -> None:
     arguments = parse()
+    # So that the servers and their files go too.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         if len(CORES) < 2:
             raise Failed("it takes two cores, one for the server and one for the load")

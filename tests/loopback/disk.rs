@@ -107,6 +107,7 @@ async fn a_restarted_node_is_warm_with_ten_times_its_memory() {
     let site = Site::new(16 << 10).await;
     let mut served = site.serve_one("1Mi", "16Mi").await;
     assert_eq!(site.count(&served.nodes[0], 0..TILES, "MISS").await, TILES as usize);
+    until_written(&served, TILES.into()).await;
     for signal in ["KILL", "TERM"] {
         end(served, signal).await;
         served = site.serve_one("1Mi", "16Mi").await;
@@ -114,7 +115,7 @@ async fn a_restarted_node_is_warm_with_ten_times_its_memory() {
         let from_disk = site.count(&served.nodes[0], 0..TILES, "DISK").await;
         println!("FIGURE after SIG{signal}: {from_disk} of {TILES} tiles from disk");
         assert_eq!(site.source.fetches() - before, TILES as usize - from_disk);
-        assert!(from_disk * 100 >= TILES as usize * if signal == "TERM" { 100 } else { 95 });
+        assert!(from_disk == TILES as usize, "{from_disk}");
     }
     assert_eq!([site.get(&served.nodes[0], 9).await, site.get(&served.nodes[0], 9).await][1], "HIT");
 }

@@ -131,3 +131,70 @@ impl Health {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+    use tilefleet_core::{
+        spec::Cluster,
+        task::{Task, Work},
+        tile::Coord,
+    };
+
+    use super::*;
+
+    /// Says what becomes of a tile at some time after the start.
+    struct Scripted(Instant, fn(Coord, u64) -> Option<Setback>);
+
+    impl Nodes for Scripted {
+        fn count(&self) -> usize {
+            1
+        }
+
+        async fn order(&self, order: &SeedOrder) -> Result<SeedReport, String> {
+            let mut report = SeedReport::default();
+            for coord in &order.tiles {
+                match self.1(*coord, self.0.elapsed().as_secs()) {
+                    Some(setback) => report.leave([*coord], setback, "it broke"),
+                    None => report.tally.fetched += 1,
+                }
+            }
+            Ok(report)
+        }
+    }
+
+    /// Of 341 tiles. Gives the last tally that was shown, too.
+    async fn run(from: Tally, script: fn(Coord, u64) -> Option<Setback>) -> (Result<u64, String>, Tally) {
+        let spec = json!({
+            "layers": [{"name": "a", "format": "png", "source": {"xyz": {"url": "http://a/{z}/{x}/{y}"}}}],
+            "pools": [{"name": "a", "cacheCapacity": "1Gi"}],
+        });
+        let task = Task::validate(&json!({"cluster": "a", "action": "Seed", "layer": "a", "maxZoom": 4})).unwrap();
+        let job = task.resolve(&Cluster::validate("a", &spec).unwrap().settings).unwrap();
+        let (Work::Seed(seed), mut shown) = (job.work, from) else { unreachable!() };
+        let result = drive(seed, from, &Scripted(Instant::now(), script), |tally, _| shown = tally).await;
+        (result.map(|tally| tally.fetched).map_err(|error| error.0), shown)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn it_waits_out_clients_and_a_restart_and_gives_up_only_a_bad_tile() {
+        let start = Tally::default();
+        assert_eq!(run(start, |_, seconds| (seconds < 3600).then_some(Setback::NoTurn)).await.0, Ok(341));
+        assert_eq!(
+            run(start, |tile, seconds| (tile.z > 1 && seconds < 200).then_some(Setback::Outage)).await.0,
+            Ok(341)
+        );
+        let one_bad = run(start, |tile, _| (tile == Coord::new(2, 1, 1)).then_some(Setback::BadAnswer)).await.0;
+        assert!(one_bad.is_err_and(|error| error.starts_with("340 fetched") && error.contains("1 failed. The last")));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn it_ends_when_all_keeps_failing_and_resumes_before_the_first_gap() {
+        let (result, shown) = run(Tally::default(), |tile, _| (tile.z == 3).then_some(Setback::Outage)).await;
+        assert!(
+            result.is_err_and(|error| error.starts_with("no tile could be fetched") && error.ends_with("it broke"))
+        );
+        assert_eq!(shown.done(), 1 + 4 + 16);
+        assert_eq!(run(shown, |tile, _| (tile.z < 3).then_some(Setback::BadAnswer)).await.0, Ok(341));
+    }
+}

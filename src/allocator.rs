@@ -9,8 +9,9 @@ use tikv_jemallocator::Jemalloc;
 static ALLOCATOR: Jemalloc = Jemalloc;
 
 const VARIABLE: &str = "_RJEM_MALLOC_CONF";
-/// With one arena, what a thread evicts makes room for any other. Freed pages are kept for reuse only briefly.
-const OPTIONS: &str = "narenas:1,dirty_decay_ms:100";
+/// With one arena, what a thread evicts makes room for any other. Freed pages go back at once: even 10 ms of
+/// grace took 7 MiB more. Each thread keeps only a few freed blocks of each size.
+const OPTIONS: &str = "narenas:1,dirty_decay_ms:0,tcache_nslots_small_max:32";
 
 /// Starts the program afresh in this process, with the options set: jemalloc reads them before `main`, and
 /// `cargo install` gives no way to build them in. If that fails, the program goes on with the defaults.

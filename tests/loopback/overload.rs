@@ -173,6 +173,25 @@ async fn large_unfinished_requests_share_a_bounded_amount_of_memory() {
 }
 
 #[tokio::test]
+async fn waiting_requests_beyond_their_memory_get_a_503_and_none_is_cut_off() {
+    let _turn = many_files().await;
+    let source = Source::start().await;
+    let patient = json!({"source": {"xyz": {"url": source.url(), "timeout": "10m"}}});
+    let served = warm(&[layer(&source, &patient)], &json!({})).await;
+    source.delay(Duration::from_mins(10));
+    let heavy = request("map/1/0/0.png").replace("Host", &format!("Cookie: {}\r\nHost", "a".repeat(50_000)));
+    let mut clients = Vec::new();
+    for _ in 0..800 {
+        clients.push(send(served.nodes[0].address(), &heavy).await);
+        assert_hit(&served).await;
+    }
+    let mut status = [0; 12];
+    clients[799].read_exact(&mut status).await.unwrap();
+    assert_eq!(&status, b"HTTP/1.1 503");
+    assert!(!clients.iter().any(is_closed));
+}
+
+#[tokio::test]
 async fn clients_that_do_not_read_cannot_keep_evicted_tiles_in_memory() {
     let source = Source::start().await;
     let served = warm(&[layer(&source, &json!({}))], &json!({})).await;

@@ -11,7 +11,7 @@ use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::tcp::{ReadHalf, WriteHalf},
     sync::{mpsc, oneshot},
-    time::timeout,
+    time::{Instant, timeout, timeout_at},
 };
 
 use super::{
@@ -23,10 +23,11 @@ use super::{
 const DEPTH: usize = 256;
 const BATCH: usize = 64;
 const READ_BYTES: usize = 64 << 10;
-/// For connecting, and for each reply. It is less than it takes to find a peer frozen.
+/// From a request's start to its reply, however many are before it. It is less than it takes to find a peer frozen.
 const PATIENCE: Duration = Duration::from_millis(500);
 
-type Asker = oneshot::Sender<Fetched>;
+/// With its deadline.
+type Asker = (oneshot::Sender<Fetched>, Instant);
 type Queue = mpsc::Sender<(TileKey, Asker)>;
 
 #[derive(Default)]
@@ -43,7 +44,7 @@ impl Pipeline {
                 tokio::spawn(run(address, bearer.clone(), requests));
                 (address, queue)
             });
-            queue.try_send((key, asker)).ok()?;
+            queue.try_send((key, (asker, Instant::now() + PATIENCE))).ok()?;
         }
         reply.await.ok()
     }
@@ -84,9 +85,9 @@ async fn send(
 async fn receive(mut reader: ReadHalf<'_>, mut waiting: mpsc::Receiver<Asker>) -> Option<()> {
     let mut input = BytesMut::new();
     loop {
-        let asker = timeout(Duration::from_millis(IDLE_TIME), waiting.recv()).await.ok()??;
+        let (asker, deadline) = timeout(Duration::from_millis(IDLE_TIME), waiting.recv()).await.ok()??;
         // The reply is read even if its client has hung up.
-        let _ = asker.send(timeout(PATIENCE, next_reply(&mut reader, &mut input)).await.ok()??);
+        let _ = asker.send(timeout_at(deadline, next_reply(&mut reader, &mut input)).await.ok()??);
     }
 }
 
@@ -153,6 +154,21 @@ mod tests {
             let _ = writer.shutdown().await;
             while let Ok(Some(_)) = lines.next_line().await {}
         }
+    }
+
+    #[tokio::test]
+    async fn a_peer_that_trickles_replies_is_given_up_for_all_who_wait() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let (address, pipeline, bearer) =
+            (listener.local_addr().unwrap(), Pipeline::default(), HeaderValue::from_static("t"));
+        tokio::spawn(async move {
+            let (mut stream, _) = listener.accept().await.unwrap();
+            while stream.write_all(b"HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n").await.is_ok() {
+                tokio::time::sleep(PATIENCE / 2).await;
+            }
+        });
+        let replies = join_all((0..20).map(|x| pipeline.get(address, key(x), &bearer))).await;
+        assert!(replies[19].is_none());
     }
 
     #[tokio::test]

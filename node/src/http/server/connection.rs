@@ -34,11 +34,21 @@ struct Connection {
     input: Vec<u8>,
     seat: Arc<Seat>,
     is_corked: bool,
+    is_mid_reply: bool,
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        // Or the kernel would go on holding the rest for a client that was cut off.
+        if self.is_mid_reply {
+            let _ = socket2::SockRef::from(&self.stream).set_linger(Some(std::time::Duration::ZERO));
+        }
+    }
 }
 
 pub(super) async fn run(stream: TcpStream, port: Arc<impl Port>, seat: Arc<Seat>) {
     // Clients hang up all the time, and that is no news.
-    let _ = Connection { stream, input: Vec::new(), seat, is_corked: false }.serve(port).await;
+    let _ = Connection { stream, input: Vec::new(), seat, is_corked: false, is_mid_reply: false }.serve(port).await;
 }
 
 impl Connection {
@@ -128,14 +138,14 @@ impl Connection {
         }
         self.cork(false);
         let seat = self.seat.clone();
-        let Some(_waiting) = seat.wait() else { return Ok(super::crowded()) };
+        let Some(_waiting) = seat.wait(request_bytes + self.input.capacity()) else { return Ok(super::crowded()) };
         loop {
-            seat.hold_request(request_bytes + self.input.capacity());
             tokio::select! {
                 biased;
                 response = &mut answer => return Ok(response),
                 read = self.read(), if self.input.is_empty() => read?,
             }
+            seat.hold_request(self.input.capacity());
         }
     }
 
@@ -162,6 +172,7 @@ impl Connection {
         rest.advance(written);
         if rest.has_remaining() {
             self.cork(false);
+            self.is_mid_reply = true;
             self.seat.enter(Phase::Sending);
             self.seat.hold_request(self.input.capacity());
             self.seat.hold_reply(body.len(), stored);
@@ -172,6 +183,7 @@ impl Connection {
                 written => self.seat.credit(written),
             }
         }
+        self.is_mid_reply = false;
         // Requests that were sent ahead would otherwise keep the thread from other connections.
         if !self.input.is_empty() {
             tokio::task::coop::consume_budget().await;

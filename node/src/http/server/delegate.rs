@@ -47,8 +47,7 @@ async fn answer<P: Port>(request: Request<Incoming>, port: Arc<P>, seat: Arc<Sea
         Oversized::Body(P::MAX_BODY_BYTES).reply()
     } else if is_trusted {
         port.answer(request.map(|body| paced(body, &seat))).await
-    } else if let Some(_waiting) = seat.wait() {
-        seat.hold_request(BUFFER_BYTES);
+    } else if let Some(_waiting) = seat.wait(BUFFER_BYTES) {
         port.answer(request.map(|_| Body::empty())).await
     } else {
         super::crowded()

@@ -75,7 +75,7 @@ fn tune(stream: &TcpStream) {
     let _ = stream.set_nodelay(true);
     // Or the kernel takes megabytes for a client that does not read, and they count against the pod's limit.
     #[cfg(target_os = "linux")]
-    let _ = socket2::SockRef::from(stream).set_tcp_notsent_lowat(128 << 10);
+    let _ = socket2::SockRef::from(stream).set_tcp_notsent_lowat(seats::UNSENT_BYTES as u32);
 }
 
 fn crowded() -> Response {

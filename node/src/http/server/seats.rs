@@ -22,8 +22,11 @@ use crate::{
 };
 
 const MAX_CONNECTIONS: usize = 16_384;
-/// What the lines and headers of unanswered requests may take.
+/// What the lines and headers of unfinished requests may take, and those of requests that wait for their answers.
 const REQUESTS_BYTES: usize = 16 << 20;
+const WAITING_BYTES: usize = 32 << 20;
+/// What the kernel may hold of a reply that the client does not take.
+pub(super) const UNSENT_BYTES: usize = 128 << 10;
 /// A client earns a second for this many bytes that it sends or takes.
 const BYTES_A_SECOND: u64 = 4096;
 const SWEEP_PERIOD: Duration = Duration::from_secs(1);
@@ -84,9 +87,13 @@ impl State {
         now.saturating_sub(self.paid_until) > self.phase.patience()
     }
 
-    /// A body that is still in the store takes nothing more.
+    /// A body that is still in the store takes only its part in the kernel.
     fn own_reply_bytes(&self) -> usize {
-        if self.stored.as_ref().is_some_and(Stored::is_alive) { 0 } else { self.reply_bytes }
+        if self.stored.as_ref().is_some_and(Stored::is_alive) {
+            self.reply_bytes.min(UNSENT_BYTES)
+        } else {
+            self.reply_bytes
+        }
     }
 }
 
@@ -100,6 +107,7 @@ pub(super) struct Seats {
     /// By the address of the state.
     taken: Mutex<HashMap<usize, Taken>>,
     waiters: WaitingRoom,
+    waiting_bytes: WaitingRoom,
     unswept_bytes: AtomicUsize,
     is_closing: AtomicBool,
     began_closing: Notify,
@@ -223,10 +231,11 @@ impl Seat {
         self.count_growth(own);
     }
 
-    /// Enters `Answering`. `None` if so many wait for their answers that they would leave hits no connections.
-    pub fn wait(&self) -> Option<Place<'_>> {
+    /// Enters `Answering` with a request of this size. `None` if so many wait for their answers that they
+    /// would leave hits no connections, or take too much memory.
+    pub fn wait(&self, bytes: usize) -> Option<[Place<'_>; 2]> {
         self.enter(Phase::Answering);
-        self.seats.waiters.enter(Seats::limit() * 3 / 4)
+        Some([self.seats.waiters.enter(Seats::limit() * 3 / 4)?, self.seats.waiting_bytes.take(bytes, WAITING_BYTES)?])
     }
 
     pub fn is_closing(&self) -> bool {

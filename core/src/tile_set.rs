@@ -7,13 +7,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     grid::TileRange,
-    tile::{Coord, MAX_ZOOM},
+    tile::{Coord, MAX_ZOOM, mix},
 };
 
 /// The first byte of the packed form. The gaps between the cells follow, in LEB128.
 const FORMAT: u8 = 1;
 /// A search decodes at most this many gaps.
 const STRIDE: usize = 64;
+/// A set that packs into this much or less has a filter. There are thousands of those, and few larger ones.
+const MAX_FILTERED_BYTES: usize = 64 << 10;
 
 /// A tile's path from the root, two bits a level, after a leading 1. Cells sort by level and then
 /// along a Z curve, so a tile's descendants at one level are a range.
@@ -48,6 +50,8 @@ pub struct TileSet {
     gaps: Vec<u8>,
     /// Every `STRIDE`th cell, and where the gaps after it begin.
     index: Vec<(Cell, usize)>,
+    /// A bit for each hash of a cell, which spares most searches for one that is absent. No larger than `gaps`.
+    filter: Vec<u8>,
     len: usize,
     /// A bit for each level that has a tile.
     levels: u32,
@@ -75,6 +79,14 @@ impl TileSet {
         }
         set.gaps.shrink_to_fit();
         set.index.shrink_to_fit();
+        if (1..=MAX_FILTERED_BYTES).contains(&set.gaps.len()) {
+            let mut filter = vec![0; 1 << set.gaps.len().ilog2()];
+            for cell in set.cells() {
+                let (byte, bit) = place_in_filter(cell, filter.len());
+                filter[byte] |= bit;
+            }
+            set.filter = filter;
+        }
         set
     }
 
@@ -110,8 +122,8 @@ impl TileSet {
 
     /// The levels that have a tile, coarsest first.
     pub(crate) fn levels(&self) -> impl Iterator<Item = u8> + use<> {
-        let levels = self.levels;
-        (0..=MAX_ZOOM).filter(move |level| levels >> level & 1 == 1)
+        let rests = std::iter::successors(Some(self.levels), |rest| Some(rest & rest.wrapping_sub(1)));
+        rests.take_while(|rest| *rest != 0).map(|rest| rest.trailing_zeros() as u8)
     }
 
     pub(crate) fn cells(&self) -> impl Iterator<Item = Cell> {
@@ -128,7 +140,9 @@ impl TileSet {
     }
 
     pub(crate) fn has_any(&self, cells: Range<Cell>) -> bool {
-        self.within(cells).next().is_some()
+        let (byte, bit) = place_in_filter(cells.start, self.filter.len());
+        let is_ruled_out = cells.end - cells.start == 1 && self.filter.get(byte).is_some_and(|bits| bits & bit == 0);
+        !is_ruled_out && self.within(cells).next().is_some()
     }
 
     pub(crate) fn reaches_into(&self, range: &TileRange) -> bool {
@@ -162,6 +176,12 @@ impl TileSet {
 
 pub(crate) fn overlap<T: PartialOrd>(a: &RangeInclusive<T>, b: &RangeInclusive<T>) -> bool {
     !a.is_empty() && !b.is_empty() && a.start() <= b.end() && b.start() <= a.end()
+}
+
+/// `bytes` is a power of two, or 0.
+fn place_in_filter(cell: Cell, bytes: usize) -> (usize, u8) {
+    let hash = mix(cell);
+    ((hash >> 3) as usize & bytes.wrapping_sub(1), 1 << (hash & 7))
 }
 
 fn merged(a: impl Iterator<Item = Cell>, b: impl Iterator<Item = Cell>) -> impl Iterator<Item = Cell> {

@@ -6,7 +6,7 @@ use std::{cell::OnceCell, collections::BTreeMap, sync::Arc};
 use serde::{Deserialize, Serialize};
 
 use super::{Provenance, Purge, Suspect};
-use crate::tile::Coord;
+use crate::{tile::Coord, tile_set::cell_of};
 
 /// The size of the log in a node's memory, as JSON.
 pub const MAX_LOG_BYTES: usize = 8 << 20;
@@ -116,7 +116,8 @@ impl PurgeLog {
         if checked.log != self.position.log {
             return false;
         }
-        let suspect = Suspect { layer, coord, provenance, mercator_ground: OnceCell::new() };
+        let cell = coord.is_in_pyramid().then(|| cell_of(coord));
+        let suspect = Suspect { layer, coord, cell, provenance, mercator_ground: OnceCell::new() };
         for entry in self.after(checked.number).iter().filter(|entry| entry.purge.takes(&suspect)) {
             if !entry.purge.is_soft {
                 return false;

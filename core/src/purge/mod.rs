@@ -23,7 +23,7 @@ pub use self::{
 use crate::{
     grid::{Crs, Grid, Rect, TileRange},
     tile::{Coord, MAX_ZOOM},
-    tile_set::{TileSet, cell_of, kin_at, overlap},
+    tile_set::{Cell, TileSet, kin_at, overlap},
 };
 
 static WEB_MERCATOR: LazyLock<Grid> = LazyLock::new(Grid::web_mercator);
@@ -69,6 +69,8 @@ struct Suspect<'a> {
     /// `None` if the layer is gone, in which case any purge may have meant it.
     layer: Option<&'a str>,
     coord: Coord,
+    /// `None` outside the Web Mercator pyramid.
+    cell: Option<Cell>,
     provenance: &'a Provenance,
     mercator_ground: OnceCell<Ground>,
 }
@@ -91,7 +93,9 @@ impl Purge {
         match (&self.area, suspect.provenance.ground()) {
             (Area::Everywhere, _) => is_at_level,
             (Area::Boxes(patches), _) => is_at_level && patches.iter().any(|patch| patch.touches(suspect.ground())),
-            (Area::Tiles(listed), None) => is_at_level && listed.has(suspect.coord),
+            (Area::Tiles(listed), None) => {
+                is_at_level && suspect.cell.is_some_and(|cell| listed.has(cell, suspect.coord.z))
+            }
             (Area::Tiles(listed), Some(ground)) => {
                 let common = *self.zooms.start().max(ground.zooms.start())..=*self.zooms.end().min(ground.zooms.end());
                 let own =
@@ -121,9 +125,8 @@ impl Listed {
         (if self.parents { 0 } else { level })..=if self.children { MAX_ZOOM } else { level }
     }
 
-    fn has(&self, coord: Coord) -> bool {
-        let mut levels = self.tiles.levels().filter(|level| self.reach(*level).contains(&coord.z));
-        coord.is_in_pyramid() && levels.any(|level| self.tiles.has_any(kin_at(cell_of(coord), level)))
+    fn has(&self, cell: Cell, z: u8) -> bool {
+        self.tiles.levels().any(|level| self.reach(level).contains(&z) && self.tiles.has_any(kin_at(cell, level)))
     }
 
     fn touches(&self, degrees: Rect, zooms: &RangeInclusive<u8>) -> bool {

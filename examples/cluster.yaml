@@ -15,6 +15,7 @@ spec:
     - name: large
       replicas: 2
       cacheCapacity: 1Gi
+      # disk: {size: 20Gi}    # a volume claim for each pod, which keeps it warm across restarts
       serviceProcessingCapacity: 8000
     - name: small
       replicas: 1

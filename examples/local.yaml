@@ -1,5 +1,6 @@
 # Three unequal nodes on this machine, in front of a tile server on port 3000:
 #   tilefleet serve -f examples/local.yaml
+# To keep tiles across restarts, give a pool `disk: {size: 10Gi}` and add --data-dir.
 apiVersion: tilefleet.dev/v1alpha1
 kind: TileCacheCluster
 metadata:

@@ -48,7 +48,7 @@ pub struct NodeOptions {
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
-    #[error("cannot listen on {address}")]
+    #[error("cannot listen on {address} (--listen and --admin-listen choose the addresses)")]
     Listen { address: SocketAddr, source: io::Error },
     #[error("the node's name must be printable text")]
     Name,

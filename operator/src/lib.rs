@@ -5,6 +5,7 @@
 //! writer of the status. All of that runs only while the process holds the lease.
 
 mod autoscaling;
+mod blocking;
 mod build;
 mod controller;
 pub mod crd;

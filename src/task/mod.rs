@@ -140,7 +140,7 @@ async fn on_kubernetes(api: &TaskApi, request: &Request, total: Option<u64>, bar
 fn verbs(task: &Task) -> [&'static str; 2] {
     match (task.spec.action, task.spec.soft) {
         (Action::Seed, _) => ["seed", "Seeded"],
-        (Action::Purge, Some(true)) => ["mark stale", "Marked stale"],
+        (Action::Purge, Some(true)) => ["softly purge", "Softly purged"],
         (Action::Purge, _) => ["purge", "Purged"],
     }
 }

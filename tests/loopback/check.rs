@@ -174,6 +174,6 @@ async fn a_task_is_checked_against_the_cluster_beside_it_and_is_no_cluster_to_se
     };
     assert!(run(&CHECK, format!("{MANIFEST}---\n{}", task("streets")).as_bytes()).await.status.success());
     let complaint = refusal(&CHECK, format!("{}---\n{MANIFEST}", task("street")).as_bytes()).await;
-    assert!(complaint.contains("t-: spec.layer: there is no street; did you mean streets?"), "{complaint}");
+    assert!(complaint.contains("t-: spec.layer: there is no layer street; did you mean streets?"), "{complaint}");
     assert!(refusal(&["serve", "-f", "-"], task("streets").as_bytes()).await.contains("holds 0 clusters"));
 }

@@ -112,7 +112,7 @@ async fn a_soft_purge_serves_each_old_tile_until_its_one_refresh_has_come() {
     let tile = format!("map/{INSIDE}.png");
     served.nodes[0].get(&tile).await;
     source.answer_with(vouching("new"));
-    assert_eq!(served.run_task("purge --soft", b"").await, "Marked stale every tile of map.\n");
+    assert_eq!(served.run_task("purge --soft", b"").await, "Softly purged every tile of map.\n");
 
     let first = served.nodes[1].get(&tile).await;
     first.assert_tile(&png("old"));
@@ -160,7 +160,7 @@ async fn a_task_that_cannot_be_done_says_why() {
     pod.node.push(&served.nodes[0].plan().await).await;
     let admin = served.nodes[0].admin.as_str();
     for (arguments, input, cause) in [
-        (&["--admin", admin, "--layer", "mpa"][..], "", "--layer: there is no mpa; did you mean map?"),
+        (&["--admin", admin, "--layer", "mpa"][..], "", "--layer: there is no layer mpa; did you mean map?"),
         (
             &["--admin", admin, "--layer", "map", "--bbox", "-10,50,10,40"],
             "",

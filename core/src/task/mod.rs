@@ -103,7 +103,7 @@ impl Task {
     /// With a long list it may take seconds.
     pub fn resolve(&self, settings: &Settings) -> Result<Job, Faults> {
         let spec = &self.spec;
-        let layer = named(&settings.layers, |layer| &layer.name, &spec.layer, "spec.layer")?;
+        let layer = named(&settings.layers, |layer| &layer.name, &spec.layer, "layer")?;
         let grids = settings.grids_of(layer);
         if let Area::Boxes(patches) = &self.area
             && let Some(crs) = patches.first().map(|patch| Crs::epsg(patch.crs))
@@ -157,7 +157,7 @@ impl Task {
         let is_listed = matches!(self.area, Area::Tiles(_));
         let is_fit = |grid: &&Grid| !is_listed || grid.id == Grid::WEB_MERCATOR_ID;
         let grid = match &self.spec.grid {
-            Some(name) => Some(named(grids, |grid| &grid.name, name, "spec.grid")?).filter(is_fit),
+            Some(name) => Some(named(grids, |grid| &grid.name, name, "grid")?).filter(is_fit),
             None => grids.iter().find(is_fit),
         };
         match (grid, self.spec.action) {
@@ -206,7 +206,10 @@ impl Seed {
 fn named<'a, T>(items: &'a [T], name_of: fn(&T) -> &String, name: &str, field: &str) -> Result<&'a T, Faults> {
     items.iter().find(|item| name_of(item) == name).ok_or_else(|| {
         let names: Vec<_> = items.iter().map(|item| name_of(item).as_str()).collect();
-        Faults::one(field, format!("there is no {}; {}", printable(name), advice(name, &names)))
+        Faults::one(
+            format!("spec.{field}"),
+            format!("there is no {field} {}; {}", printable(name), advice(name, &names)),
+        )
     })
 }
 

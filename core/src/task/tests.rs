@@ -82,7 +82,7 @@ fn a_seed_of_a_list_takes_each_relative_once() {
 fn each_fault_names_its_field() {
     for (spec, expected) in [
         (json!({"maxZoom": 20}), "spec.maxTiles: the seed has 1466015503701 tiles"),
-        (json!({"layer": "wrld"}), "spec.layer: there is no wrld; did you mean world?"),
+        (json!({"layer": "wrld"}), "spec.layer: there is no layer wrld; did you mean world?"),
         (json!({"action": "purge"}), "spec.action: unknown value"),
         (json!({"maxzoom": 3}), "spec.maxzoom: unknown field; did you mean maxZoom?"),
         (json!({"minZoom": 3, "maxZoom": 2}), "spec.minZoom"),

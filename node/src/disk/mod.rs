@@ -120,6 +120,8 @@ impl Disk {
 
     pub fn status(&self) -> DiskStatus {
         let (capacity, used_bytes) = self.blocks().map_or((0, 0), |blocks| (blocks.capacity(), blocks.used_bytes()));
+        // The block that is being filled is not counted among those.
+        let used_bytes = used_bytes.max(self.metrics.written_bytes.get().min(capacity / 16));
         DiskStatus { size: self.budget.size, capacity, used_bytes, problem: self.problem() }
     }
 

@@ -168,5 +168,5 @@ async fn read<T: DeserializeOwned + Send + 'static>(request: RequestBuilder) -> 
         }
         body.extend_from_slice(&chunk);
     }
-    Ok(super::off_thread(move || wire::decode(&body)).await?)
+    Ok(crate::blocking::off_thread(move || wire::decode(&body)).await?)
 }

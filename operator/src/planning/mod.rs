@@ -38,6 +38,7 @@ pub use self::{
     demand::Demand,
     summary::{NodeSummary, Summary},
 };
+use crate::blocking::off_thread;
 
 /// The wait before planning again out of turn. It keeps two planners that overlap from racing.
 const REPLAN_DELAY: Duration = Duration::from_millis(500);
@@ -297,14 +298,5 @@ impl Planning {
         let (outcome, planner) = off_thread(move || (work(&mut planner, &settings), planner)).await;
         self.planner = planner;
         outcome
-    }
-}
-
-pub(crate) async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
-        Ok(outcome) => outcome,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        // The runtime is shutting down, and drops this task next.
-        Err(Err(_)) => std::future::pending().await,
     }
 }

@@ -35,11 +35,6 @@ pub struct NodeSummary {
 }
 
 impl Summary {
-    /// How many nodes have reported that they hold the last plan.
-    pub fn nodes_holding_plan(&self) -> usize {
-        self.statuses().filter(|status| self.plan_version > 0 && status.plan_version == self.plan_version).count()
-    }
-
     /// Whether the node holds a plan with the present target's settings and members.
     pub fn is_in_step(&self, node: &NodeSummary) -> bool {
         node.status.as_ref().zip(self.target_version).is_some_and(|(status, first)| status.plan_version >= first)

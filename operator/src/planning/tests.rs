@@ -158,3 +158,10 @@ async fn a_frozen_node_and_a_stranger_are_named_and_the_others_are_planned_for()
     assert_eq!(summary.nodes[1].error.as_deref(), Some("did not answer in time"));
     assert!(summary.nodes[2].error.is_some() && summary.nodes[2].status.is_none());
 }
+
+impl Summary {
+    /// How many nodes have reported that they hold the last plan.
+    fn nodes_holding_plan(&self) -> usize {
+        self.statuses().filter(|status| self.plan_version > 0 && status.plan_version == self.plan_version).count()
+    }
+}

@@ -14,7 +14,7 @@ use tilefleet_core::{
 };
 use tracing::warn;
 
-use crate::{layout::PURGES_KEY, planning::off_thread};
+use crate::{blocking::off_thread, layout::PURGES_KEY};
 
 /// Of the 1 MiB that a ConfigMap holds.
 const MAX_STORED_BYTES: usize = 768 << 10;

@@ -28,7 +28,7 @@ use super::{
     seeding::{Nodes, drive},
     watch::Surroundings,
 };
-use crate::{inspect::cause_of, planning::off_thread, status::shorten};
+use crate::{blocking::off_thread, inspect::cause_of, status::shorten};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 /// The least time between two writes of progress.

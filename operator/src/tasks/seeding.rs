@@ -11,7 +11,7 @@ use tilefleet_core::task::{Seed, SeedOrder, SeedReport, Setback, Tally};
 use tokio::time::{Instant, sleep};
 
 use super::{TaskError, seed_summary};
-use crate::planning::off_thread;
+use crate::blocking::off_thread;
 
 /// Orders under way. There are twice as many as the nodes can work on, since homes fall unevenly.
 const MAX_LANES: usize = 256;

@@ -126,7 +126,7 @@ async fn every_tile_is_intact_after_each_of_twenty_kills_during_writes() {
     let (next, mut checked, mut from_disk) = (AtomicU32::new(0), 0, 0);
     for round in 0..=20 {
         let served = site.serve_one("256Ki", "16Mi").await;
-        let (node, asked) = (&served.nodes[0], next.load(Relaxed));
+        let (node, asked, fetches) = (&served.nodes[0], next.load(Relaxed), site.source.fetches());
         from_disk += site.count(node, checked..asked, "DISK").await;
         checked = asked;
         if round == 20 {
@@ -137,8 +137,11 @@ async fn every_tile_is_intact_after_each_of_twenty_kills_during_writes() {
             from_disk += site.count(node, asked - 150..asked, "DISK").await;
             break;
         }
+        // So that there is something to read back, however far the writer falls behind on a busy machine.
+        site.count(node, next.fetch_add(6, Relaxed)..asked + 6, "MISS").await;
+        until_written(&served, (site.source.fetches() - fetches) as u64).await;
         let write = async |_| {
-            while next.load(Relaxed) < asked + 12 + round % 5 {
+            while next.load(Relaxed) < asked + 16 + round % 5 {
                 site.get(node, next.fetch_add(1, Relaxed)).await;
             }
         };

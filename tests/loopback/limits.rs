@@ -57,10 +57,11 @@ async fn five_a_second_over_three_nodes_with_seeding_prefetching_and_a_pause() {
     assert!(all_succeed(&others));
     assert_eq!(served.metric("tilefleet_source_pauses_total").await, 1);
 
-    let _seeding = Process::spawn(served.task("seed --zoom 9"));
-    eventually("seeding begins", async || source.seen().iter().any(|seen| seen.target.starts_with("/9/"))).await;
     assert!(all_succeed(&burst(&served, "map", 11, 4).await));
     eventually("prefetching begins", async || served.metric("tilefleet_prefetches_total").await > 0).await;
+    let _seeding = Process::spawn(served.task("seed --zoom 9"));
+    eventually("seeding begins", async || source.seen().iter().any(|seen| seen.target.starts_with("/9/"))).await;
+    assert!(all_succeed(&burst(&served, "map", 13, 2).await));
     let held = served.metric("tilefleet_held_requests_total").await;
     let in_line = async {
         eventually("the clients wait", async || served.metric("tilefleet_held_requests_total").await >= held + 10)

@@ -194,7 +194,7 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               crowded:
-                description: Those of them that came to a node with a full memory and no disk.
+                description: Those of them that came to a node that was full.
                 minimum: 0.0
                 type: integer
               failed:
